@@ -1,0 +1,1 @@
+"""Formats, exact values and the one rounding function."""

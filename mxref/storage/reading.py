@@ -1,0 +1,127 @@
+"""The one place where bytes become text, and text becomes a JSON or TOML table."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
+from os import PathLike
+from pathlib import Path
+from typing import Any, Final, TypeAlias
+
+from mxref.errors import MxrefError, brief
+from mxref.limits import MAX_LINE_LENGTH, MAX_SETTINGS_BYTES
+
+PathName: TypeAlias = str | PathLike[str]
+
+_CHUNK: Final = 1 << 18
+_LINE_END: Final = re.compile(r"\r\n|\r|\n")
+_MARKS: Final = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def open_input(path: PathName) -> Iterator[BufferedIOBase]:
+    """Open a file for reading, with mxref's own error if that fails."""
+    try:
+        stream = Path(path).open("rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise MxrefError(f"cannot read {path}: {reason}") from None
+    with stream:
+        yield stream
+
+
+def encoding_of(start: bytes) -> str:
+    """Return the encoding of text that starts with these bytes, and with an ASCII character."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start[1:2] == b"\0" and start[:1] != b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if start[:1] == b"\0" and start[1:2] > b"\0" else "utf-8-sig"
+
+
+def text_chunks(stream: BufferedIOBase, name: str) -> Iterator[str]:
+    """Yield text in pieces of whole lines, each line ending in a newline, as it arrives.
+
+    Bytes that are not in the encoding become U+FFFD, which no number can hold: they are harmless
+    in a title or a comment, and an error anywhere else.
+    """
+    data = stream.read1(_CHUNK)
+    if data[:1] in (b"\xff", b"\xfe", b"\0") and len(data) < 4:
+        data += stream.read(4 - len(data))
+    decoder = codecs.getincrementaldecoder(encoding_of(data))("replace")
+    rest, after_return = "", False
+    while data:
+        if text := decoder.decode(data):
+            # A CRLF that straddles two reads is still one line end.
+            fresh = text.removeprefix("\n") if after_return else text
+            after_return = text.endswith("\r")
+            whole, newline, tail = (
+                _LINE_END.sub("\n", fresh) if "\r" in fresh else fresh
+            ).rpartition("\n")
+            if newline:
+                yield rest + whole + newline
+                rest = ""
+            rest += tail
+            if len(rest) > MAX_LINE_LENGTH:
+                raise MxrefError(
+                    f"{name} has a line past the limit of {MAX_LINE_LENGTH} characters"
+                )
+        data = stream.read1(_CHUNK)
+    if rest := rest + decoder.decode(b"", final=True):
+        yield rest + "\n"
+
+
+def text_lines(stream: BufferedIOBase, name: str) -> Iterator[str]:
+    """Yield each line without its ending."""
+    for chunk in text_chunks(stream, name):
+        yield from chunk[:-1].split("\n")
+
+
+def read_table(path: PathName) -> dict[str, Any]:
+    """Read a small JSON object or TOML file. Which of the two is judged by the content."""
+    with open_input(path) as stream:
+        data = stream.read(MAX_SETTINGS_BYTES + 1)
+    if len(data) > MAX_SETTINGS_BYTES:
+        raise MxrefError(f"{path} is past the limit of {MAX_SETTINGS_BYTES} bytes for settings")
+    return parse_table(data, str(path))
+
+
+def parse_table(data: bytes, name: str) -> dict[str, Any]:
+    text = _LINE_END.sub("\n", data.decode(encoding_of(data), "replace"))
+    is_json = text.lstrip().startswith("{") or name.lower().endswith(".json")
+    try:
+        table = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise MxrefError(f"{name} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(table, dict):
+        raise MxrefError(f"{name} must hold a JSON object, not {brief(table)}")
+    return table
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {brief(key)} is given twice")
+        table[key] = value
+    return table
+
+
+def check_version(found: object, newest: int, what: str) -> None:
+    """Refuse a stored thing whose format version this release cannot read."""
+    if type(found) is not int or found < 1:
+        raise MxrefError(f"{what} has no valid format version (found {brief(found)})")
+    if found > newest:
+        raise MxrefError(
+            f"{what} has format version {brief(found)}, and this mxref reads up to version "
+            f"{newest}; upgrade mxref"
+        )
