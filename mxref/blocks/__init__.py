@@ -1,0 +1,1 @@
+"""Conversion of values to blocks: scale rules, the converter, and quantised tensors."""

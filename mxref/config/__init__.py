@@ -1,0 +1,1 @@
+"""Every choice that changes a bit, as data: Config, orders, aligned adders and GPUs."""

@@ -1,0 +1,279 @@
+"""Config: the one definition behind Python keywords, command-line flags and config files."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from typing import Any, Final
+
+from mxref.config import readers as read
+from mxref.config.adder import AlignedAdder
+from mxref.config.files import read_settings, write_settings
+from mxref.config.gpus import find_unit
+from mxref.config.orders import order_text, parse_order
+from mxref.errors import MxrefError, unknown
+from mxref.limits import MAX_BLOCK_SIZE, MAX_EXPONENT, MAX_RANDOM_BITS, MAX_SEED
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.formats import ExponentFormat, FixedFormat, Format
+from mxref.scalar.modes import Overflow, Rounding, get_rounding
+from mxref.scalar.names import get_format
+from mxref.storage.reading import PathName
+
+PRESETS: Final[dict[str, dict[str, object]]] = {
+    "mxfp8_e4m3": {"element": "e4m3"},
+    "mxfp8_e5m2": {"element": "e5m2"},
+    "mxfp6_e3m2": {"element": "e3m2"},
+    "mxfp6_e2m3": {"element": "e2m3"},
+    "mxfp4": {"element": "e2m1"},
+    "mxint8": {"element": "int8"},
+    "nvfp4": {"element": "e2m1", "block_size": 16, "scale": "ue4m3"},
+}
+POWER_OF_TWO_RULES: Final = ("floor", "ceil", "even", "rceil", "nearest_log")
+FLOAT32_RULES: Final = ("torchao", "transformer_engine")
+SCALE_RULES: Final = (*POWER_OF_TWO_RULES, "ideal", *FLOAT32_RULES, "p3109", "given")
+
+_overflow: Final = read.one_of("ieee", "saturate", "propagate", "wrap")
+
+
+def _setting(group: str, default: object, reader: read.Reader, metavar: str, text: str) -> Any:
+    metadata = {"group": group, "default": default, "read": reader, "metavar": metavar}
+    return field(metadata=metadata | {"help": text})
+
+
+_block = partial(_setting, "Blocks")
+_conversion = partial(_setting, "Conversion")
+_sum = partial(_setting, "Accumulation")
+_output = partial(_setting, "Output")
+_random = partial(_setting, "Randomness")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Config:
+    """Every choice that MX leaves open. The defaults are those of the MXsim paper.
+
+    Formats and modes may be given by name. `preset` supplies fields that are not given.
+
+    >>> Config(preset="mxfp4", output="fp16")
+    Config(element='e2m1', output='fp16')
+    """
+
+    # fmt: off
+    element: Format = _block(
+        "e4m3", read.coded_format, "FORMAT", "Format of the elements.")
+    element_b: Format | None = _block(
+        None, read.optional(read.coded_format), "FORMAT",
+        "Format of the second operand's elements, if it differs.")
+    block_size: int = _block(
+        32, read.integer(1, MAX_BLOCK_SIZE), "N", "Elements that share a scale.")
+    scale: Format = _block(
+        "e8m0", read.scale_format, "FORMAT", "Format of the scale: e<N>m0, a width N, or a float.")
+    tensor_scale: str | None = _block(
+        None, read.optional(read.tensor_scale), "auto|NUMBER",
+        "A second, fp32 scale for the whole tensor, as in NVFP4.")
+
+    scale_rule: str = _conversion(
+        None, read.optional(read.one_of(*SCALE_RULES)), "RULE",
+        f"How a scale is chosen: {', '.join(SCALE_RULES)}. "
+        "The default is floor, or ideal if the scale is not e<N>m0.")
+    scale_adjust: int = _conversion(
+        0, read.integer(-MAX_EXPONENT, MAX_EXPONENT), "N",
+        "Added to the exponent that a power-of-two rule gives.")
+    scale_rounding: Rounding = _conversion(
+        "ties_even", get_rounding, "MODE", "Rounding of the scale in the rules that round one.")
+    scale_saturate: bool | str = _conversion(
+        True, read.saturation, "BOOL", "As saturate, for the scale under the p3109 rule.")
+    element_rounding: Rounding = _conversion(
+        "ties_even", get_rounding, "MODE", "Rounding of the elements.")
+    saturate: bool | str = _conversion(
+        True, read.saturation, "BOOL",
+        "Clamp elements that overflow or are infinite. 'propagate' keeps infinities.")
+    nonfinite: str = _conversion(
+        "element", read.one_of("element", "block"), "element|block",
+        "Whether NaN and Inf stay in their lane, or make the scale NaN.")
+    zero_scale: str = _conversion(
+        "one", read.one_of("one", "min"), "one|min", "Scale of a block of zeros.")
+    int_range: str = _conversion(
+        "symmetric", read.one_of("symmetric", "full"), "symmetric|full",
+        "Whether fixed-point elements may take the most negative code.")
+    flush_inputs: FloatFormat | None = _conversion(
+        None, read.optional(read.flush_format), "FORMAT",
+        "Read inputs that are subnormal in this format as zero.")
+
+    accumulator: Format | AlignedAdder | str = _sum(
+        "fp32", read.accumulator, "KIND",
+        "A format, exact, aligned(...), or a GPU such as b200 or b200:mxf8f6f4.")
+    accumulator_rounding: Rounding = _sum(
+        "ties_even", get_rounding, "MODE", "Rounding of each sum.")
+    accumulator_overflow: Overflow = _sum(
+        "ieee", _overflow, "RULE",
+        "ieee (the format's own rule; fixed point clamps), saturate, propagate or wrap.")
+    overflow_at: str = _sum(
+        "step", read.one_of("step", "end"), "step|end",
+        "Whether the accumulator's range applies to each sum or only to the last.")
+    flush_to_zero: bool = _sum(
+        False, read.boolean, "BOOL", "Flush subnormal products and sums to zero after rounding.")
+    fused: bool = _sum(
+        False, read.boolean, "BOOL", "Add each product exactly, without rounding it first.")
+    product: Format | None = _sum(
+        None, read.optional(get_format), "FORMAT",
+        "Round each product to this format instead of the accumulator's.")
+    product_rounding: Rounding | None = _sum(
+        None, read.optional(get_rounding), "MODE",
+        "Rounding of the products, if it differs from that of the sums.")
+    order: str = _sum(
+        "sequential", order_text, "ORDER",
+        "sequential, reversed, pairwise, interleaved:N, sorted, sorted_descending, compensated, "
+        "or a tree such as ((0,1),(2,3)).")
+    lanes: int = _sum(
+        1, read.integer(1, MAX_BLOCK_SIZE), "N", "Products summed exactly for each rounding.")
+    across_blocks: str = _sum(
+        "output", read.one_of("output", "accumulator", "two_level"), "WHERE",
+        "output: round each block to the output and add there. accumulator: one running sum of "
+        "scaled products. two_level: add scaled block sums in the accumulator.")
+    apply_scales: bool = _sum(
+        True, read.boolean, "BOOL", "False leaves the scales out, for the raw sum of products.")
+    addend: Format | None = _sum(
+        None, read.optional(read.coded_format), "FORMAT",
+        "Give each case of a suite an addend c, in this format.")
+
+    output: Format = _output("fp32", get_format, "FORMAT", "Format of the result, or exact.")
+    output_rounding: Rounding = _output(
+        "ties_even", get_rounding, "MODE", "Rounding to the output, and of sums in it.")
+    output_overflow: Overflow = _output(
+        "ieee", _overflow, "RULE", "As accumulator_overflow, for the output.")
+
+    seed: int = _random(
+        0, read.integer(0, MAX_SEED), "N", "Seed of stochastic rounding and of generated cases.")
+    random_bits: int | None = _random(
+        None, read.optional(read.integer(1, MAX_RANDOM_BITS)), "N",
+        "Random bits for each stochastic rounding. Unset, the probabilities are exact.")
+    # fmt: on
+
+    def __init__(self, /, *, preset: object = None, **settings: object) -> None:
+        for name in settings:
+            if name not in FIELDS:
+                raise unknown("option", name, FIELDS)
+        given = preset_settings(preset) | settings
+        for name, about in FIELDS.items():
+            try:
+                value = about["read"](given.get(name, about["default"]))
+            except MxrefError as error:
+                raise MxrefError(f"{name}: {error}".replace(": it must", " must", 1)) from None
+            object.__setattr__(self, name, value)
+        if given.get("scale_rule") is None or not self.scale_rule:
+            object.__setattr__(self, "scale_rule", self._default_scale_rule)
+        self._check_conversion()
+        self._check_accumulation()
+
+    @classmethod
+    def load(cls, path: PathName) -> Config:
+        """Read a TOML or JSON config file, or the config in a suite's manifest."""
+        settings = read_settings(path)
+        try:
+            return cls(**settings)
+        except MxrefError as error:
+            raise MxrefError(f"{path}: {error}") from None
+
+    def save(self, path: PathName, force: bool = False) -> None:
+        """Write every field, as JSON if `path` ends in .json and otherwise as TOML."""
+        write_settings(path, self.to_dict(), force)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every field as plain data, which ``Config(**data)`` reads back."""
+        values = {name: getattr(self, name) for name in FIELDS}
+        return {k: v if isinstance(v, int | None) else str(v) for k, v in values.items()}
+
+    def changes(self) -> dict[str, Any]:
+        """Return, as `to_dict` does, only the fields that differ from their defaults."""
+        defaults = {name: about["default"] for name, about in FIELDS.items()}
+        defaults["scale_rule"] = self._default_scale_rule
+        return {name: value for name, value in self.to_dict().items() if value != defaults[name]}
+
+    def replace(self, **settings: object) -> Config:
+        """Return a copy with some fields changed."""
+        kept = {name: getattr(self, name) for name in self.changes()}
+        return Config(**kept | settings)
+
+    @property
+    def elements(self) -> tuple[Format, Format]:
+        """The element formats of the first and the second operand."""
+        return self.element, self.element_b or self.element
+
+    @cached_property
+    def adder(self) -> AlignedAdder | None:
+        """The aligned adder that `accumulator` is or names; None if it is a format."""
+        if not isinstance(self.accumulator, str):
+            return self.accumulator if isinstance(self.accumulator, AlignedAdder) else None
+        device, _, instruction = self.accumulator.partition(":")
+        blocks = (self.scale, self.block_size)
+        return find_unit(device, instruction or None, self.elements, self.output, blocks).adder
+
+    def __repr__(self) -> str:
+        return f"Config({', '.join(f'{name}={v!r}' for name, v in self.changes().items())})"
+
+    @property
+    def _default_scale_rule(self) -> str:
+        return "floor" if isinstance(self.scale, ExponentFormat) else "ideal"
+
+    def _check_conversion(self) -> None:
+        rule = self.scale_rule
+        if not isinstance(self.scale, FloatFormat) and (self.tensor_scale or rule in FLOAT32_RULES):
+            what = "tensor_scale" if self.tensor_scale else f"scale_rule {rule}"
+            raise MxrefError(f"{what} needs a float scale such as ue4m3, not {self.scale}")
+        if self.scale_adjust and rule not in POWER_OF_TWO_RULES:
+            raise MxrefError(f"scale_adjust needs a power-of-two scale rule, not {rule}")
+        if self.scale_rounding != "ties_even" and rule in (*POWER_OF_TWO_RULES, "given"):
+            raise MxrefError(f"scale_rule {rule} rounds no scale, so it takes no scale_rounding")
+
+    def _check_accumulation(self) -> None:
+        for name in ("accumulator", "output"):
+            is_fixed = isinstance(getattr(self, name), FixedFormat)
+            if getattr(self, f"{name}_overflow") == "wrap" and not is_fixed:
+                raise MxrefError(f"{name}_overflow 'wrap' needs a fixed-point {name}")
+        if self.adder:
+            self._check_adder(self.adder)
+        elif self.across_blocks != "accumulator":
+            check_tree(self.order, -(-self.block_size // self.lanes))
+
+    def _check_adder(self, adder: AlignedAdder) -> None:
+        """Refuse what the adder would otherwise ignore in silence."""
+        as_the_adder_does = {
+            "fused": True,
+            "across_blocks": "accumulator",
+            "accumulator_rounding": adder.rounding,
+            "output_rounding": adder.rounding,
+        }
+        for name, value in self.changes().items():
+            is_about_sums = FIELDS[name]["group"] == "Accumulation" or name == "output_rounding"
+            is_free = name in ("accumulator", "addend", "apply_scales")
+            if is_about_sums and not is_free and value != as_the_adder_does.get(name):
+                raise MxrefError(
+                    f"{name}={value} does not apply to the accumulator {self.accumulator}, "
+                    "which has its own order and rounding"
+                )
+        if adder.run and self.block_size % adder.run:
+            raise MxrefError(f"the adder's run of {adder.run} must divide block_size")
+        if adder.result_fraction_bits is not None and not (
+            isinstance(self.output, FloatFormat)
+            and adder.result_fraction_bits <= self.output.fraction_bits
+        ):
+            raise MxrefError("result_fraction_bits needs a float output with at least that many")
+
+
+FIELDS: Final = {about.name: about.metadata for about in fields(Config)}
+
+
+def preset_settings(preset: object) -> dict[str, object]:
+    if preset is None:
+        return {}
+    name = preset.lower().replace("-", "_") if isinstance(preset, str) else ""
+    if name not in PRESETS:
+        raise unknown("preset", preset, PRESETS)
+    return PRESETS[name]
+
+
+def check_tree(order: str, terms: int) -> None:
+    """Refuse an order that is a tree with the wrong number of leaves."""
+    parsed = parse_order(order)
+    if parsed.kind == "tree" and parsed.leaves != terms:
+        raise MxrefError(f"the order's tree has {parsed.leaves} terms, but the sum has {terms}")
