@@ -1,0 +1,267 @@
+"""The main functions: they take any input, check it, and pick an engine."""
+
+import numpy as np
+
+from mxref.blocks.quantized import Block, Quantized, checked_axis
+from mxref.blocks.tensors import dequantize_tensor, quantize_tensor, scales_shape
+from mxref.config.config import Config
+from mxref.errors import MxrefError, brief, unknown
+from mxref.progress import track
+from mxref.scalar.array import ValueArray, as_array, from_reals, storage, to_reals
+from mxref.scalar.formats import Format
+from mxref.scalar.modes import STOCHASTIC, get_overflow
+from mxref.scalar.names import get_format
+from mxref.scalar.random import SeededBits, Stage
+from mxref.scalar.real import NAN, Real
+from mxref.scalar.rounding import round_real
+from mxref.scalar.text import number_text
+from mxref.scalar.value import Value, to_real
+from mxref.sums.products import dot_quantized, matmul_quantized
+from mxref.sums.trace import Step, Trace
+
+ENGINES = ("auto", "scalar")
+
+
+def round_array(
+    x: object,
+    format: Format | str,
+    rounding: str | int = "ties_even",
+    saturate: bool | str = False,
+    *,
+    seed: int = 0,
+    random_bits: int | None = None,
+    engine: str = "auto",
+) -> ValueArray:
+    """Round each entry as `Format.round` does, with its row-major index as the `position`.
+
+    >>> round_array([0.3, 1e9], "e2m1").codes.tolist()
+    [1, 7]
+    """
+    _is_auto(engine)
+    values, fmt = as_array(x), get_format(format)
+    config = Config(element_rounding=rounding, seed=seed, random_bits=random_bits)
+    mode, overflow = config.element_rounding, get_overflow(saturate)
+    source = SeededBits(config.seed, config.random_bits)
+    results = (
+        round_real(
+            v, fmt, mode, overflow, source.draw("element", i) if mode in STOCHASTIC else None
+        )
+        for i, v in enumerate(track(to_reals(values), "Rounding"))
+    )
+    return from_reals(fmt, (result for result, _ in results), values.shape)
+
+
+def quantize(
+    x: object,
+    config: Config | None = None,
+    axis: int = -1,
+    *,
+    scales: object = None,
+    engine: str = "auto",
+) -> Quantized:
+    """Convert `x` to blocks that run along `axis`, padding each row with zeros.
+
+    `scales` gives the value of each block's scale, in place of the scale rule.
+
+    >>> q = quantize([4, 2.5, 3.5], Config(element="e2m1", block_size=4))
+    >>> q.scale_codes.tolist(), q.element_codes.tolist()
+    ([127], [6, 4, 6, 0])
+    """
+    return _quantize(x, checked_config(config), axis, "element", engine, scales)
+
+
+def dequantize(q: Quantized | Block, *, engine: str = "auto") -> ValueArray:
+    """Return the exact values of a quantised tensor, in its original shape."""
+    _is_auto(engine)
+    if not isinstance(q, Quantized | Block):
+        raise MxrefError(f"dequantize takes what quantize returns, not a {type(q).__name__}")
+    return dequantize_tensor(_from_block(q) if isinstance(q, Block) else q)
+
+
+def block_dot(a: object, b: object, config: Config | None = None, *, c: object = None) -> Value:
+    """Return the dot product of two blocks, plus `c` if given (OCP MX 6.1)."""
+    x, y, config = vector_operands(a, b, config, "auto")
+    if len(x) != 1:
+        raise MxrefError(f"block_dot takes one block of each operand, not {len(x)}; use dot")
+    return dot_quantized(x, y, config, _addend(c), one_block=True)
+
+
+def dot(
+    a: object, b: object, config: Config | None = None, *, c: object = None, engine: str = "auto"
+) -> Value:
+    """Return the dot product of two vectors, plus `c` if given (OCP MX 6.2).
+
+    Raw operands are quantised by `config`; quantised ones keep their own formats. The flags are
+    those raised at any step after quantisation.
+
+    >>> dot([1, 2, 3], [4, 5, 6])
+    <fp32 0x42000000 = 32>
+    """
+    x, y, config = vector_operands(a, b, config, engine)
+    return dot_quantized(x, y, config, _addend(c))
+
+
+def explain(a: object, b: object, config: Config | None = None, *, c: object = None) -> Trace:
+    """Do as `dot` does, or `block_dot` for two Blocks, and return every step."""
+    x, y, config = vector_operands(a, b, config, "auto")
+    steps: list[Step] = []
+    one_block = isinstance(a, Block) and isinstance(b, Block)
+    return Trace(dot_quantized(x, y, config, _addend(c), steps, one_block), tuple(steps))
+
+
+def matmul(
+    a: object, b: object, config: Config | None = None, *, c: object = None, engine: str = "auto"
+) -> ValueArray:
+    """Return the matrix of the dot products of rows of `a` and columns of `b`, plus `c` if given.
+
+    A quantised `a` must have its blocks along axis 1, and a quantised `b` along axis 0.
+
+    >>> np.asarray(matmul([[1, 2]], [[3, 4], [5, 6]])).tolist()
+    [[13.0, 16.0]]
+    """
+    x, y, config = matrix_operands(a, b, config, engine)
+    return matmul_quantized(x, y, config, matrix_addend(c, (x.shape[0], y.shape[1])))
+
+
+def checked_config(config: object) -> Config:
+    if config is not None and not isinstance(config, Config):
+        raise MxrefError(f"config must be an mxref.Config, not {brief(config)}")
+    return config or Config()
+
+
+def vector_operands(
+    a: object, b: object, config: Config | None, engine: str
+) -> tuple[Quantized, Quantized, Config]:
+    """Return two quantised vectors, and the config that has their formats."""
+    x, y = _operand(a), _operand(b)
+    if len(x.shape) != 1 or len(y.shape) != 1:
+        raise MxrefError(f"a dot product takes two vectors, not shapes {x.shape} and {y.shape}")
+    if x.shape != y.shape:
+        raise MxrefError(f"the vectors have unequal lengths: {x.shape[0]} and {y.shape[0]}")
+    return _quantized_pair(x, y, checked_config(config), engine)
+
+
+def matrix_operands(
+    a: object, b: object, config: Config | None, engine: str
+) -> tuple[Quantized, Quantized, Config]:
+    """Return two quantised matrices, and the config that has their formats."""
+    x, y = _operand(a), _operand(b)
+    if len(x.shape) != 2 or len(y.shape) != 2:
+        raise MxrefError(f"matmul takes two matrices, not shapes {x.shape} and {y.shape}")
+    if x.shape[1] != y.shape[0]:
+        raise MxrefError(
+            f"shapes {x.shape} and {y.shape} do not multiply: rows of length {x.shape[1]} meet "
+            f"columns of length {y.shape[0]}"
+        )
+    for name, operand, axis in (("first", x, 1), ("second", y, 0)):
+        if isinstance(operand, Quantized) and operand.axis != axis:
+            raise MxrefError(
+                f"the {name} matrix must be quantised along axis {axis}, not {operand.axis}"
+            )
+    return _quantized_pair(x, y, checked_config(config), engine)
+
+
+def matrix_addend(c: object, shape: tuple[int, int]) -> ValueArray | None:
+    if c is None:
+        return None
+    addend = as_array(c)
+    try:
+        return ValueArray(addend.format, np.broadcast_to(storage(addend), shape))
+    except ValueError:
+        raise MxrefError(f"c has shape {addend.shape}, but the product has {shape}") from None
+
+
+def _is_auto(engine: object) -> bool:
+    if engine not in ENGINES:
+        raise unknown("engine", engine, ENGINES)
+    return engine == "auto"
+
+
+def _addend(c: object) -> Real | None:
+    return None if c is None else to_real(c)
+
+
+def _operand(x: object) -> Quantized | ValueArray:
+    if isinstance(x, Block):
+        return _from_block(x)
+    return x if isinstance(x, Quantized) else as_array(x)
+
+
+def _from_block(block: Block) -> Quantized:
+    values = (block.scale, *block.elements)
+    if not all(isinstance(x, Value) for x in values) or len({x.format for x in values[1:]}) != 1:
+        raise MxrefError("a Block holds a scale and one or more elements of one format, as Values")
+    config = Config(
+        element=values[1].format, scale=block.scale.format, block_size=len(block.elements)
+    )
+    codes = [x.code for x in values]
+    return Quantized.from_codes(codes[:1], codes[1:], config, tensor_scale=block.tensor_scale)
+
+
+def _quantized_pair(
+    a: Quantized | ValueArray, b: Quantized | ValueArray, config: Config, engine: str
+) -> tuple[Quantized, Quantized, Config]:
+    _is_auto(engine)
+    if not isinstance(a, Quantized):
+        a = _quantize(a, config, -1, "element", engine)
+    if not isinstance(b, Quantized):
+        b_config = config.replace(element=config.elements[1]) if config.element_b else config
+        b = _quantize(b, b_config, 0, "element_b", engine)
+    size, scale = a.config.block_size, a.config.scale
+    if size != b.config.block_size:
+        raise MxrefError(f"the operands have unequal block sizes: {size} and {b.config.block_size}")
+    if config.adder and scale != b.config.scale:
+        raise MxrefError(
+            f"{config.accumulator} needs one scale format, not {scale} and {b.config.scale}"
+        )
+    elements = a.config.element, b.config.element
+    if (config.elements, config.block_size, config.scale) != (elements, size, scale):
+        # Conversion is over, so its settings need not suit the operands' formats.
+        config = config.replace(
+            element=elements[0],
+            element_b=elements[1],
+            block_size=size,
+            scale=scale,
+            scale_rule=None,
+            scale_adjust=0,
+            scale_rounding="ties_even",
+            tensor_scale=None,
+        )
+    return a, b, config
+
+
+def _quantize(
+    x: object, config: Config, axis: int, stage: Stage, engine: str, scales: object = None
+) -> Quantized:
+    _is_auto(engine)
+    if isinstance(x, Quantized):
+        raise MxrefError("this tensor is already quantised; dequantize it first")
+    values = as_array(x)
+    values = values if values.ndim else values.reshape(1)
+    axis = checked_axis(axis, values.ndim)
+    if not config.element.has_zero and values.shape[axis] % config.block_size:
+        raise MxrefError(f"{config.element} has no zero to pad a short block with")
+    if scales is None and config.scale_rule == "given":
+        raise MxrefError("scale_rule 'given' needs the scales: quantize(x, config, scales=...)")
+    given = None
+    if scales is not None:
+        given = _given_scales(
+            scales, config.scale, scales_shape(values.shape, axis, config.block_size)
+        )
+    return quantize_tensor(values, config, axis, stage, given)
+
+
+def _given_scales(scales: object, fmt: Format, shape: tuple[int, ...]) -> ValueArray:
+    given = as_array(scales)
+    if given.ndim and given.shape != shape:
+        raise MxrefError(f"scales must be one number or have shape {shape}, not {given.shape}")
+    if given.format != fmt:
+        rounded = [(x, *round_real(x, fmt)) for x in to_reals(given)]
+        for x, result, flags in rounded:
+            if flags or (result is NAN and not fmt.has_nan):
+                raise MxrefError(
+                    f"the scale {number_text(x)} is not a value of {fmt}; scales are values, "
+                    "and ValueArray.from_codes makes them from codes"
+                )
+        given = from_reals(fmt, (result for _, result, _ in rounded), given.shape)
+    return ValueArray(fmt, np.broadcast_to(storage(given), shape))

@@ -1,0 +1,1 @@
+"""Dot products: accumulators, orders, the aligned adder, traces and error bounds."""
