@@ -1,0 +1,113 @@
+"""The `mxref` command: its subcommands, and how errors become exit statuses."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Final
+
+import click
+
+from mxref import __version__
+from mxref.cli.output import showing_progress
+from mxref.errors import MxrefError, unknown
+
+# Each command is loaded only when it runs: name -> (module in this package, summary).
+COMMANDS: Final = {
+    "info": ("info", "Describe a format, a preset or a GPU."),
+    "round": ("rounding", "Round numbers to a format."),
+    "quantize": ("tensors", "Convert a tensor file to blocks."),
+    "dequantize": ("tensors", "Turn a quantised file back into values."),
+    "dot": ("products", "Take the dot product of two vectors, and explain it."),
+    "matmul": ("products", "Multiply two matrices."),
+    "errors": ("errors", "Measure the error of accumulators against their bounds."),
+    "gen": ("gen", "Generate a suite of golden vectors."),
+    "eval": ("eval", "Turn input lines on stdin into result lines on stdout."),
+    "check": ("check", "Judge an implementation's results, and diagnose mismatches."),
+    "coverage": ("coverage", "Show what a suite covers and which faults it catches."),
+    "export": ("export", "Write a suite in another form, such as $readmemh words."),
+    "testbench": ("testbench", "Write a self-checking bench for a suite."),
+    "audit": ("audit", "Test another implementation, and report its faults."),
+    "identify": ("identify", "Work out the config that a black box follows."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in COMMANDS:
+            raise unknown("command", cmd_name, COMMANDS)
+        module = import_module(f"mxref.cli.{COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, f"{cmd_name}_command")
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 success or agreement, 1 a mismatch, 2 bad input or usage.",
+)
+@click.version_option(__version__, prog_name="mxref")
+def cli() -> None:
+    """A bit-exact reference model of OCP MX block floating point.
+
+    \b
+    Example:
+      mxref gen quantize --preset mxfp4 --out suite
+      mxref eval quantize --preset mxfp4 < suite/inputs.hex > results.hex
+      mxref check suite results.hex
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and return its exit status. A command returns 1 to report a mismatch."""
+    try:
+        with showing_progress():
+            status = cli.main(list(arguments), "mxref", standalone_mode=False)
+        sys.stdout.flush()
+    except click.ClickException as error:
+        error.show()
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted", 128 + signal.SIGINT)
+    except BrokenPipeError:
+        return _closed_pipe()
+    except SystemExit as stop:  # click turns a closed pipe into this.
+        if isinstance(stop.__context__, BrokenPipeError):
+            return _closed_pipe()
+        raise
+    except MxrefError as error:
+        return _fail(str(error))
+    except MemoryError:
+        return _fail("out of memory")
+    except OSError as error:
+        return _fail(f"{error.filename or 'input or output'}: {error.strerror or error}")
+    return status or 0
+
+
+def _fail(message: str, status: int = 2) -> int:
+    click.echo(f"Error: {message}", err=True)
+    return status
+
+
+def _closed_pipe() -> int:
+    """End as a program killed by SIGPIPE does: silently, and never with 0 or 1."""
+    return 141
+
+
+def main() -> None:
+    # An orderly exit lets a half-written output be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    status = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:  # Already reported. Keep Python's own last flush from failing again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)

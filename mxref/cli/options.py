@@ -1,0 +1,163 @@
+"""Options that commands share. The Config flags are made from Config's own fields."""
+
+from collections.abc import Callable
+from itertools import groupby
+from typing import Any, Final, TypeVar
+
+import click
+import cloup
+
+from mxref.config.config import FIELDS, PRESETS, Config, preset_settings
+from mxref.config.files import settings_in
+from mxref.errors import MxrefError
+from mxref.storage.reading import read_table
+from mxref.suites.operations import OPERATIONS, Operation, make_operation, operation_name
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+CONVERSION: Final = ("Blocks", "Conversion", "Randomness")
+ALL_GROUPS: Final = ("Blocks", "Conversion", "Accumulation", "Output", "Randomness")
+
+_TRUTH: Final = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_OPERATION_OPTIONS: Final = {
+    "input": ("FORMAT", "Input format (fp32; for arithmetic --format, or a list: e4m3,e5m2)."),
+    "to": ("FORMAT", "round: the target format (--element)."),
+    "format": ("FORMAT", "Arithmetic and convert: the result format."),
+    "rounding": ("MODE", "round, convert and arithmetic: the rounding mode (ties_even)."),
+    "tininess": ("after|before", "Arithmetic and convert: when underflow is detected (after)."),
+    "blocks": ("N", "dot: blocks in each vector (3)."),
+    "shape": ("M,K,N", "matmul: A is M x K and B is K x N, in elements (2, two blocks, 2)."),
+    "device": ("NAME", "mma: the GPU; see mxref info gpus."),
+    "instruction": ("NAME", "mma: mma.sync, wgmma, tcgen05, mfma, mxf8f6f4, mxf4nvf4, ..."),
+    "length": ("N", "mma: products in each case (one instruction's)."),
+}
+
+
+class Switch(click.ParamType):  # type: ignore[type-arg]
+    """The value of a flag that may stand alone. See `Command`."""
+
+    name = "BOOL"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        word = str(value).lower()
+        return (_TRUTH | {"1": True, "0": False}).get(word, word)
+
+
+class Command(cloup.Command):
+    """A command whose switches may be written ``--fused``, ``--no-fused`` or ``--fused false``."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        switches = {p.opts[0] for p in self.params if isinstance(p.type, Switch)}
+        spelled = []
+        for word, following in zip(args, [*args[1:], ""], strict=False):
+            if word in switches and following.lower() not in (*_TRUTH, "propagate"):
+                word += "=true"
+            elif word.startswith("--no-") and f"--{word[5:]}" in switches:
+                word = f"--{word[5:]}=false"
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
+
+
+def command(name: str, **settings: Any) -> Callable[[Callable[..., Any]], click.Command]:
+    return cloup.command(name, cls=Command, **settings)
+
+
+json_option: Final = cloup.option(
+    "--json", "as_json", is_flag=True, help="Print the report as JSON."
+)
+force_option: Final = cloup.option("--force", is_flag=True, help="Replace an existing output.")
+engine_option: Final = cloup.option(
+    "--engine",
+    type=click.Choice(["auto", "scalar"]),
+    default="auto",
+    help="scalar keeps to the defining model; the results are the same.",
+)
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    flag = name.replace("_", "-")
+    if metavar == "BOOL":
+        return cloup.option(f"--{flag}", type=Switch(), metavar=f"/ --no-{flag}", help=text)
+    return cloup.option(
+        f"--{flag}", type=int if metavar == "N" else str, metavar=metavar, help=text
+    )
+
+
+def config_flag(name: str) -> Any:
+    about = FIELDS[name]
+    default = "" if about["default"] is None else f" [{str(about['default']).lower()}]"
+    return _flag(name, about["metavar"], about["help"] + default)
+
+
+def config_options(groups: tuple[str, ...] = ALL_GROUPS) -> Callable[[F], F]:
+    """Add --config, --preset and the flags of some groups of fields. See `take_config`."""
+    decorators = [
+        cloup.option_group(
+            "Config (flags override these)",
+            cloup.option("--config", metavar="FILE", help="A TOML or JSON config, or a manifest."),
+            cloup.option("--preset", metavar="NAME", help=", ".join(PRESETS) + "."),
+        ),
+        *(
+            cloup.option_group(group, *map(config_flag, names))
+            for group, names in groupby(FIELDS, lambda name: FIELDS[name]["group"])
+            if group in groups
+        ),
+    ]
+
+    def decorate(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def operation_options(function: F) -> F:
+    """Add the options of every operation, and all the Config flags. See `take_operation`."""
+    flags = (_flag(name, *about) for name, about in _OPERATION_OPTIONS.items())
+    return cloup.option_group("Operation", *flags)(config_options()(function))
+
+
+def take_settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the Config flags from a command's arguments, and return the fields that were set."""
+    path = flags.pop("config", None)
+    return _merged(flags, read_table(path) if path else {}, path)
+
+
+def take_config(flags: dict[str, Any]) -> Config:
+    return Config(**take_settings(flags))
+
+
+def take_operation_settings(
+    name: str, flags: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Do as `take_settings` does, and also return the operation's own options that were set."""
+    name, path = operation_name(name), flags.pop("config", None)
+    table = read_table(path) if path else {}
+    stored = table.get("options") if table.get("operation") == name else None
+    options = dict(stored) if isinstance(stored, dict) else {}
+    own = {key: flags.pop(key) for key in _OPERATION_OPTIONS} | {"saturate": flags["saturate"]}
+    settings = _merged(flags, table, path)
+    options |= {key: value for key, value in own.items() if value is not None}
+    # A scalar operation saturates only if told to, whereas elements do so by default.
+    if "saturate" not in OPERATIONS[name].option_names:
+        options.pop("saturate", None)
+    elif "saturate" in settings:
+        options.setdefault("saturate", settings["saturate"])
+    return settings, options
+
+
+def take_operation(name: str, flags: dict[str, Any]) -> Operation:
+    settings, options = take_operation_settings(name, flags)
+    return make_operation(name, Config(**settings), **options)
+
+
+def _merged(flags: dict[str, Any], table: dict[str, Any], path: str | None) -> dict[str, Any]:
+    try:
+        stored = settings_in(table, "it")
+        stored = preset_settings(stored.pop("preset", None)) | stored
+    except MxrefError as error:
+        raise MxrefError(f"{path}: {error}") from None
+    given = {name: flags.pop(name) for name in FIELDS if name in flags}
+    preset = preset_settings(flags.pop("preset", None))
+    return preset | stored | {name: value for name, value in given.items() if value is not None}

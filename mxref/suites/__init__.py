@@ -1,0 +1,1 @@
+"""Golden vectors: operations and their ports, cases, suites on disk, and checking."""

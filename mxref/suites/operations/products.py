@@ -1,0 +1,204 @@
+"""Operations that sum products: block-dot, dot, matmul and mma."""
+
+import re
+from collections.abc import Mapping
+from typing import ClassVar
+
+from mxref.blocks.convert import RealBlock, split_blocks
+from mxref.config.gpus import SCALED_INSTRUCTIONS, UNITS, device_name, instruction_name
+from mxref.errors import MxrefError, brief, whole_number
+from mxref.limits import MAX_FIELDS
+from mxref.scalar import real
+from mxref.scalar.modes import STOCHASTIC
+from mxref.scalar.random import STAGE_NUMBERS, SeededBits, Stage
+from mxref.scalar.real import NAN, ONE, ZERO, Real
+from mxref.suites.model import Model
+from mxref.suites.operations.base import Operation, Words
+from mxref.suites.operations.blocks import read_tensor_scale, tensor_scale_ports
+from mxref.suites.ports import Port, lay_out
+from mxref.sums.aligned import nan_code
+from mxref.sums.datapath import Datapath, registers
+from mxref.sums.devices import device
+from mxref.sums.trace import Recorder
+
+
+class Product(Operation):
+    """A product whose results leave on one port."""
+
+    def write_results(self, model: Model, results: list[Real]) -> Words:
+        (port,) = self.outputs
+        codes, nan = model.encode(port, results), nan_code(self.config.adder, port.format)
+        if nan is not None:
+            codes = [nan if x is NAN else code for x, code in zip(results, codes, strict=True)]
+        return {port.name: codes}
+
+
+class BlockProduct(Product):
+    """`rows` vectors of a, each of `blocks` blocks, against `columns` vectors of b.
+
+    After the blocks come the tensor scales ga and gb and the addends c, if the config has them.
+    """
+
+    is_block_dot: ClassVar[bool] = False
+
+    def declare_shape(self, rows: int, blocks: int, columns: int) -> None:
+        self.rows, self.blocks, self.columns = rows, blocks, columns
+        config, entries = self.config, rows * columns
+        inputs: list[Port | tuple[Port, Port]] = [
+            (
+                Port(f"s{name}", config.scale, count * blocks, "scale"),
+                Port(name, fmt, count * blocks * config.block_size, "element"),
+            )
+            for name, fmt, count in zip("ab", config.elements, (rows, columns), strict=True)
+        ]
+        inputs += tensor_scale_ports(config, "ga", "gb")
+        if config.addend:
+            inputs.append(Port("c", config.addend, entries, "addend"))
+        lay_out(inputs)  # Refuses a huge shape before the draws are counted.
+        draws = {stage: count * entries for stage, count in self._draws_per_result().items()}
+        self.declare(inputs, [Port("y", config.output, entries)], draws)
+
+    def _draws_per_result(self) -> dict[Stage, int]:
+        """Count the stochastic roundings on zeros: their number does not depend on the data."""
+        config = self.config
+        if config.adder or not any(r and r.mode in STOCHASTIC for r in registers(config)):
+            return {}
+        datapath = Datapath(config, SeededBits(0, 1), Recorder())
+        zeros = [RealBlock(ONE, [ZERO] * config.block_size)] * self.blocks
+        c = ZERO if config.addend else None
+        if self.is_block_dot:
+            datapath.block_dot(zeros[0], zeros[0], c)
+        else:
+            datapath.dot(zeros, zeros, c)
+        return {stage: datapath.draws[stage] for stage in STAGE_NUMBERS}
+
+    def compute(self, words: Words, model: Model, log: Recorder) -> Words:
+        config, count, entries = self.config, self.blocks, self.rows * self.columns
+        a, b = (
+            split_blocks(self.read(f"s{name}", words, model), self.read(name, words, model))
+            for name in "ab"
+        )
+        factor = real.multiply(*(read_tensor_scale(self, g, words, model) for g in ("ga", "gb")))
+        addends = self.read("c", words, model) if config.addend else None
+        results = []
+        for entry in range(entries):
+            i, j = divmod(entry, self.columns)
+            datapath = (
+                model.aligned_datapath(config, config.adder, log)
+                if config.adder
+                else model.datapath(config, self.given_bits(words, entry, entries), log)
+            )
+            c = addends[entry] if addends else None
+            if self.is_block_dot:
+                results.append(datapath.block_dot(a[0], b[0], c, factor))
+            else:
+                row, column = a[i * count : (i + 1) * count], b[j * count : (j + 1) * count]
+                results.append(datapath.dot(row, column, c, factor))
+        return self.write_results(model, results)
+
+
+class BlockDot(BlockProduct):
+    """sa a[k] sb b[k] -> y."""
+
+    is_block_dot = True
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        self.declare_shape(1, 1, 1)
+
+
+class Dot(BlockProduct):
+    """The blocks of a, then those of b -> y."""
+
+    option_names = ("blocks",)
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        self.options = {"blocks": whole_number("blocks", given.get("blocks", 3), 1, MAX_FIELDS)}
+        self.declare_shape(1, self.options["blocks"], 1)
+
+
+class Matmul(BlockProduct):
+    """The rows of A, then the columns of B -> C by rows. `shape` is M,K,N: A is M by K."""
+
+    option_names = ("shape",)
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        size = self.config.block_size
+        shape = given.get("shape", (2, 2 * size, 2))
+        if isinstance(shape, str) and re.fullmatch(r"[0-9]{1,18}(\s*[,xX ]\s*[0-9]{1,18})*", shape):
+            shape = [int(part) for part in re.findall("[0-9]+", shape)]
+        if not isinstance(shape, list | tuple) or len(shape) != 3:
+            raise MxrefError(f"shape must be M,K,N, for M x K times K x N, not {brief(shape)}")
+        rows, inner, columns = (whole_number("a size in shape", n, 1, MAX_FIELDS) for n in shape)
+        if inner % size:
+            raise MxrefError(
+                f"in shape M,K,N, K must be a whole number of blocks of {size}, not {inner}"
+            )
+        self.options = {"shape": f"{rows},{inner},{columns}"}
+        self.declare_shape(rows, inner // size, columns)
+
+
+class Mma(Product):
+    """a[K] b[K] (sa[N] sb[N]) c -> d, on a GPU or on the config's own aligned adder."""
+
+    option_names = ("device", "instruction", "length")
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        length = given.get("length")
+        length = None if length is None else whole_number("length", length, 1, MAX_FIELDS)
+        if "device" in given:
+            self._choose_unit(device_name(given["device"]), given.get("instruction"), length)
+        elif "instruction" in given or not self.config.adder:
+            raise MxrefError("mma needs a device, or an aligned(...) accumulator")
+        config, adder = self.config, self.config.adder
+        assert adder is not None
+        self.adder = adder
+        self.is_scaled = self.options.get("instruction") in SCALED_INSTRUCTIONS or isinstance(
+            config.accumulator, str
+        )
+        self.length = length or adder.depth or adder.group * (2 if adder.entry == "split" else 1)
+        self.options["length"] = self.length
+        inputs = [
+            Port(name, fmt, self.length, "element", 13 if fmt.name == "tf32" else 0)
+            for name, fmt in zip("ab", config.elements, strict=True)
+        ]
+        if self.is_scaled:
+            blocks, rest = divmod(self.length, config.block_size)
+            if rest:
+                raise MxrefError(f"length must be a multiple of the block size {config.block_size}")
+            inputs += [Port(name, config.scale, blocks, "scale") for name in ("sa", "sb")]
+        self.declare([*inputs, Port("c", config.output, 1, "addend")], [Port("d", config.output)])
+
+    def _choose_unit(self, name: str, instruction: object, length: int | None) -> None:
+        config = self.config
+        formats = {key: getattr(config, key) for key in ("element", "element_b", "output")}
+        chosen = None if instruction is None else instruction_name(instruction)
+        if chosen in SCALED_INSTRUCTIONS:
+            formats |= {"scale": config.scale, "block_size": config.block_size}
+        elif chosen is None:
+            offered = [
+                unit
+                for unit in UNITS
+                if name in unit.instructions and config.element.name in unit.elements.split()
+            ]
+            if any(unit.scale for unit in offered):
+                choices = {word for unit in offered for word in unit.instructions[name].split()}
+                raise MxrefError(
+                    f"{name} takes {config.element} with scales or without; name the "
+                    f"instruction: {', '.join(sorted(choices))}"
+                )
+        unit = device(name, chosen, length, **formats)
+        if "accumulator" in config.changes() and config.adder != unit.adder:
+            raise MxrefError(f"{name} has its own accumulator, so mma takes no other")
+        scale = unit.config.scale if unit.is_block_scaled else config.scale
+        self.config = config.replace(accumulator=unit.adder, scale=scale)
+        self.options = {"device": name, "instruction": unit.instruction}
+
+    def compute(self, words: Words, model: Model, log: Recorder) -> Words:
+        datapath = model.aligned_datapath(self.config, self.adder, log)
+        a, b, (c,) = (self.read(name, words, model) for name in "abc")
+        if not self.is_scaled:
+            return self.write_results(model, [datapath.mma(a, b, c)])
+        sa, sb = self.read("sa", words, model), self.read("sb", words, model)
+        return self.write_results(
+            model, [datapath.dot(split_blocks(sa, a), split_blocks(sb, b), c)]
+        )

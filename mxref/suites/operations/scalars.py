@@ -1,0 +1,102 @@
+"""Operations with one scalar result: round, convert and the arithmetic."""
+
+import re
+from collections.abc import Mapping
+from typing import ClassVar
+
+from mxref.config.readers import coded_format, saturation
+from mxref.errors import MxrefError
+from mxref.scalar.arithmetic import OPERAND_COUNTS
+from mxref.scalar.formats import Format
+from mxref.scalar.modes import INVALID, STOCHASTIC, get_overflow, get_rounding, get_tininess
+from mxref.scalar.random import Draw
+from mxref.scalar.real import NAN, Real
+from mxref.suites.model import Model
+from mxref.suites.operations.base import Operation, Words
+from mxref.suites.ports import Port, bits_port
+from mxref.sums.trace import Recorder
+
+
+class ScalarOperation(Operation):
+    """Operands in any formats, and one rounding to `format`."""
+
+    has_flags: ClassVar[bool] = True
+
+    def declare_rounding(
+        self, operands: Mapping[str, Format], to: Format, given: Mapping[str, object]
+    ) -> None:
+        self.format = to
+        self.mode = get_rounding(given.get("rounding", self.config.element_rounding))
+        saturate = saturation(given.get("saturate", False))
+        self.overflow = get_overflow(saturate)
+        self.tininess = get_tininess(given.get("tininess", "after"))
+        self.options |= {"rounding": self.mode, "saturate": saturate}
+        outputs = [Port("y", to)]
+        if self.has_flags:
+            self.options["tininess"] = self.tininess
+            outputs.append(bits_port("flags", 5, 1, "flags"))
+        inputs = [Port(name, fmt) for name, fmt in operands.items()]
+        self.declare(inputs, outputs, {"element": self.mode in STOCHASTIC})
+        self.operands = self.inputs[: len(inputs)]
+
+    def unrounded(self, operands: list[Real], model: Model, draw: Draw | None) -> tuple[Real, int]:
+        return operands[0], 0
+
+    def compute(self, words: Words, model: Model, log: Recorder) -> Words:
+        operands = [self.read(port.name, words, model)[0] for port in self.operands]
+        draw = self.given_bits(words).draw("element", 0) if self.random_ports else None
+        exact, flags = self.unrounded(operands, model, draw)
+        for port, x in zip(self.operands, operands, strict=True):
+            if x is NAN and port.format.signals(words[port.name][0]):
+                flags |= INVALID
+        y, raised = model.round(exact, self.format, self.mode, self.overflow, draw, self.tininess)
+        log.record("round", (exact,), exact, y, self.format, flags | raised)
+        return self.write(model, y=[y]) | {"flags": [flags | raised]}
+
+
+class Round(ScalarOperation):
+    """x -> y. With no `to`, this is the config's own rounding of an element."""
+
+    option_names = ("input", "to", "rounding", "saturate")
+    has_flags = False
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        source = coded_format(given.get("input", "fp32"))
+        to = coded_format(given.get("to", self.config.element))
+        if "to" not in given:
+            given = {"saturate": self.config.saturate, **given}
+        self.options = {"input": source.name, "to": to.name}
+        self.declare_rounding({"x": source}, to, given)
+
+
+class Convert(ScalarOperation):
+    """x -> y flags."""
+
+    option_names = ("input", "format", "rounding", "saturate", "tininess")
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        source = coded_format(given.get("input", "fp32"))
+        to = coded_format(given.get("format", self.config.element))
+        self.options = {"input": source.name, "format": to.name}
+        self.declare_rounding({"x": source}, to, given)
+
+
+class Arithmetic(ScalarOperation):
+    """a [b [c]] -> y flags. `input` is one format for all operands, or one for each."""
+
+    option_names = Convert.option_names
+
+    def set_up(self, given: Mapping[str, object]) -> None:
+        to, count = coded_format(given.get("format", "fp32")), OPERAND_COUNTS[self.name]
+        names = given.get("input", to)
+        if isinstance(names, str):  # Split at the commas that are not inside float(...).
+            names = re.split(r",(?![^()]*\))", names)
+        formats = [coded_format(n) for n in (names if isinstance(names, list | tuple) else [names])]
+        if len(formats) not in (1, count):
+            raise MxrefError(f"{self.name} has {count} operands, but input names {len(formats)}")
+        formats *= count // len(formats)
+        self.options = {"input": ",".join(map(str, formats)), "format": to.name}
+        self.declare_rounding(dict(zip("abc", formats, strict=False)), to, given)
+
+    def unrounded(self, operands: list[Real], model: Model, draw: Draw | None) -> tuple[Real, int]:
+        return model.unrounded(self.name, operands, self.format, self.mode, draw)
