@@ -1,0 +1,72 @@
+"""The examples in the README and the manual run, and print what they show.
+
+A pycon block is a doctest. In a console block, bash runs each line that starts with "$ ". A
+comment such as <!-- needs: torch iverilog --> before a block names what it cannot run without.
+"""
+
+import doctest
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import missing
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("vectors/*.md")]
+BLOCK = re.compile(r"(?:<!-- needs: ([^>]*?) -->\s*)?^```(pycon|console)\n(.*?)^```", re.S | re.M)
+LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
+def run_console(text):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "MXREF_SOURCE": str(ROOT)}
+    for command, shown in re.findall(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+        done = subprocess.run(
+            ["bash", "-c", command],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            env=environment,
+            timeout=300,
+        )
+        matches = doctest.OutputChecker().check_output(shown, done.stdout, LOOSELY)
+        assert matches, f"$ {command}\n{done.stdout}"
+        assert done.returncode == 0, f"$ {command}\n{done.stdout}"
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=page_name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for needs, kind, text in BLOCK.findall(page.read_text()):
+        for name in needs.split():
+            if not (shutil.which(name) or importlib.util.find_spec(name)):
+                missing(f"the rest of {page.name} needs {name}")
+        if kind == "console":
+            run_console(text)
+            continue
+        example = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
+        assert not doctest.DocTestRunner(optionflags=LOOSELY).run(example, clear_globs=False).failed
+        names = example.globs
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.S)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
