@@ -1,0 +1,111 @@
+"""The adapter interface: a function on plain arrays, and what it claims to compute."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from typing import Any, Final
+
+from mxref.config.config import Config, preset_settings
+from mxref.errors import MxrefError, brief, true_or_false, unknown
+from mxref.suites.operations import OPERATIONS, Operation, make_operation, operation_name
+
+TAKES: Final = ("values", "codes")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """An operation as a target states it. A choice that is not in `stated` is left to it."""
+
+    name: str
+    operation: Operation
+    stated: Mapping[str, Any] = field(default_factory=dict)
+
+
+def operation_from(name: str, settings: Mapping[str, Any]) -> Operation:
+    """Return an operation from its own options and Config fields, mixed."""
+    own = OPERATIONS[operation_name(name)].option_names
+    config = Config(**{key: value for key, value in settings.items() if key not in own})
+    return make_operation(name, config, **{key: settings[key] for key in own if key in settings})
+
+
+def make_claim(operation: str, settings: Mapping[str, Any], name: str | None = None) -> Claim:
+    given = {key: value for key, value in settings.items() if value is not None}
+    config = given.pop("config", None)
+    if config is not None and not isinstance(config, Config):
+        raise MxrefError(f"config must be a Config, not {brief(config)}")
+    given = (
+        preset_settings(given.pop("preset", None)) | (config.changes() if config else {}) | given
+    )
+    built = operation_from(operation, given)
+    spelled = built.config.to_dict() | built.options
+    stated = {key: spelled[key] for key in given}
+    formats = [stated[key] for key in ("input", "element", "to", "format") if key in stated]
+    return Claim(name or " ".join([built.name, " to ".join(formats)]).strip(), built, stated)
+
+
+class Adapter:
+    """One operation of another implementation, and the rules that it states.
+
+    `function` gets one NumPy array for each input port, with a row for each case, and returns one
+    for each output port. Integer results are codes and float results are values; for `quantize`,
+    one array of dequantised values will do. With ``takes="codes"`` the arguments are bit patterns,
+    not values. With ``batched=False`` it is called for one case at a time.
+
+    `stated` holds Config fields and options of the operation. A choice given here is a promise,
+    and breaking it is a fault. A choice left out may be made in any way that OCP MX permits.
+
+    >>> import numpy as np
+    >>> Adapter("round", np.float16, input="fp32", to="fp16", rounding="ties_even")
+    <Adapter round fp32 to fp16>
+    """
+
+    def __init__(
+        self,
+        operation: str,
+        function: Callable[..., Any],
+        /,
+        *,
+        name: str | None = None,
+        takes: str = "values",
+        batched: bool = True,
+        **stated: object,
+    ) -> None:
+        if not callable(function):
+            raise MxrefError(f"an adapter needs a function, not {brief(function)}")
+        if takes not in TAKES:
+            raise unknown("value of takes", takes, TAKES)
+        self.function = function
+        self.takes = takes
+        self.batched = true_or_false("batched", batched)
+        self.claim = make_claim(operation, stated, name)
+
+    def __repr__(self) -> str:
+        return f"<Adapter {self.claim.name}>"
+
+
+def load(reference: str) -> object:
+    """Import what ``module:name`` or ``file.py:name`` refers to."""
+    place, _, name = reference.rpartition(":")
+    if not place or not name:
+        raise MxrefError(f"{brief(reference)} is not of the form module:function")
+    if place.endswith(".py"):
+        path = Path(place).resolve()
+        spec = spec_from_file_location(path.stem, path)
+        if not path.is_file() or spec is None or spec.loader is None:
+            raise MxrefError(f"there is no file {place}")
+        sys.path.insert(0, str(path.parent))
+        module = module_from_spec(spec)
+        sys.modules.setdefault(spec.name, module)
+        spec.loader.exec_module(module)
+    else:
+        if "" not in sys.path:
+            sys.path.insert(0, "")
+        module = import_module(place)
+    try:
+        return reduce(getattr, name.split("."), module)
+    except AttributeError:
+        raise MxrefError(f"{place} has nothing named {name}") from None
