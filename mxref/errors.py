@@ -15,6 +15,10 @@ class NoCodeError(MxrefError):
     """A result is NaN, and its format has no code for NaN."""
 
 
+class UnknownNameError(MxrefError):
+    """A name is none of those that are accepted in its place."""
+
+
 def brief(value: object, limit: int = 60) -> str:
     """Return the repr of `value`, cut short enough to quote in a message."""
     try:
@@ -31,9 +35,11 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> MxrefError:
     unknown order 'pairwize'; did you mean 'pairwise'? Choose from: sequential, pairwise
     """
     names = list(choices)
-    nearest = get_close_matches(name[:80].lower(), names, 1, 0.5) if isinstance(name, str) else []
-    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
-    return MxrefError(f"unknown {kind} {brief(name)}{hint} Choose from: {', '.join(names)}")
+    spellings = {choice.lower(): choice for choice in names}
+    given = name[:80].lower() if isinstance(name, str) else ""
+    nearest = get_close_matches(given, spellings, 1, 0.5)
+    hint = f"; did you mean {spellings[nearest[0]]!r}?" if nearest else "."
+    return UnknownNameError(f"unknown {kind} {brief(name)}{hint} Choose from: {', '.join(names)}")
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:

@@ -74,16 +74,21 @@ engine_option: Final = cloup.option(
 )
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
+def switch(flag: str, text: str) -> Callable[[F], F]:
+    """Return an option that is true, false, or None if it is not given."""
+    return cloup.option(f"--{flag}", type=Switch(), metavar=f"/ --no-{flag}", help=text)
+
+
+def _flag(name: str, metavar: str, text: str) -> Callable[[F], F]:
     flag = name.replace("_", "-")
     if metavar == "BOOL":
-        return cloup.option(f"--{flag}", type=Switch(), metavar=f"/ --no-{flag}", help=text)
+        return switch(flag, text)
     return cloup.option(
         f"--{flag}", type=int if metavar == "N" else str, metavar=metavar, help=text
     )
 
 
-def config_flag(name: str) -> Any:
+def config_flag(name: str) -> Callable[[F], F]:
     about = FIELDS[name]
     default = "" if about["default"] is None else f" [{str(about['default']).lower()}]"
     return _flag(name, about["metavar"], about["help"] + default)

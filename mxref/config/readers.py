@@ -7,7 +7,7 @@ from gmpy2 import mpq
 
 from mxref.config.adder import AlignedAdder
 from mxref.config.gpus import DEVICES, device_name, instruction_name
-from mxref.errors import MxrefError, brief, true_or_false, unknown, whole_number
+from mxref.errors import MxrefError, UnknownNameError, brief, true_or_false, unknown, whole_number
 from mxref.scalar.calls import from_settings, parse_call
 from mxref.scalar.floats import FP32, FloatFormat
 from mxref.scalar.formats import ExponentFormat, Format
@@ -106,8 +106,8 @@ def accumulator(value: object) -> Format | AlignedAdder | str:
         return device.lower()
     try:
         return get_format(value)
-    except MxrefError as error:
-        if not str(error).startswith("unknown format '"):
+    except UnknownNameError:
+        if call:
             raise
         others = ["fixed<bits>.<fraction bits>", "aligned(...)", "b200", "rtx5070ti"]
         raise unknown("accumulator", value, [*NAMED_FORMATS, *others]) from None

@@ -44,7 +44,7 @@ _KINDS: Final[dict[str, type[Format]]] = {
     "fixed": FixedFormat,
     "unbounded": UnboundedFormat,
 }
-_PATTERNS: Final = ["e<E>m<M>", "fixed<bits>.<fraction bits>", "binary<K>p<P><s|u><e|f>"]
+NAME_PATTERNS: Final = ["e<E>m<M>", "fixed<bits>.<fraction bits>", "binary<K>p<P><s|u><e|f>"]
 _NUMBER: Final = r"([0-9]{1,18})"
 
 
@@ -91,4 +91,4 @@ def _from_text(text: str) -> Format:
             return p3109_format(int(match[1]), int(match[2]), match[3] == "s", match[4] == "e")
     except MxrefError as error:
         raise MxrefError(f"format {brief(text)}: {error}") from None
-    raise unknown("format", text, [*NAMED_FORMATS, *_PATTERNS])
+    raise unknown("format", text, [*NAMED_FORMATS, *NAME_PATTERNS])
