@@ -14,6 +14,7 @@ from mxref.cli.options import (
     take_operation,
 )
 from mxref.cli.output import print_json
+from mxref.cli.parallel import open_executor, parallel_options
 from mxref.suites.cases import Recipe
 from mxref.suites.generate import generate
 from mxref.suites.lines import layout_of
@@ -32,6 +33,7 @@ from mxref.suites.lines import layout_of
 @engine_option
 @force_option
 @json_option
+@parallel_options
 @operation_options
 def gen_command(
     op: str,
@@ -41,6 +43,9 @@ def gen_command(
     exhaustive: bool,
     random: bool,
     without: tuple[str, ...],
+    jobs: int,
+    shard: str | None,
+    scheduler: str | None,
     engine: str,
     force: bool,
     as_json: bool,
@@ -58,7 +63,10 @@ def gen_command(
     operation = take_operation(op, flags)
     classes = tuple(name for names in without for name in names.split(","))
     recipe = Recipe(level=level, count=count, exhaustive=exhaustive, random=random, without=classes)
-    suite = generate(operation, out, recipe, engine=engine, force=force)
+    with open_executor(jobs, scheduler) as executor:
+        suite = generate(
+            operation, out, recipe, shard=shard, executor=executor, engine=engine, force=force
+        )
     if as_json:
         print_json({"folder": out, **suite.manifest})
         return
