@@ -1,0 +1,176 @@
+"""The functions of MXsim and CPFloat under their own names, so that a script ports line by line.
+
+A MATLAB struct is a dict. Results are float64, as in MATLAB; one that float64 cannot hold is an
+error, never a second rounding.
+
+>>> MX = {"element_opts": {"format": "E5M2"}, "output_opts": {"format": "h"}}
+>>> GeneralDot([0.3, 2.0], [1.0, 3.0], MX)
+6.3125
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mxref import api
+from mxref.blocks.convert import RealBlock, block_values
+from mxref.config.config import Config
+from mxref.errors import MxrefError, whole_number
+from mxref.limits import MAX_EXPONENT_BITS
+from mxref.mxsim.scalars import (
+    OPTIONS,
+    Options,
+    checked_struct,
+    cpfloat,
+    integral,
+    read_rounder,
+    read_seed,
+    to_doubles,
+)
+from mxref.scalar.array import Array, ValueArray, as_array, from_reals, to_reals
+from mxref.scalar.formats import EXACT
+from mxref.sums.products import datapath_for
+from mxref.sums.trace import Recorder
+
+__all__ = [
+    "BlockConvert",
+    "BlockDot",
+    "BlockMatMul",
+    "GeneralDot",
+    "MXconvert",
+    "MXconvert_inv",
+    "backwardsConvert",
+    "cpfloat",
+    "default_MX",
+    "merge_MX",
+]
+
+
+class _Struct(dict[str, Any]):
+    """A dict whose fields can also be read and set as in MATLAB: ``MX.element_opts.format``."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    __setattr__ = dict.__setitem__
+
+
+def default_MX() -> dict[str, Any]:
+    """Return the paper's defaults: E4M3 elements, blocks of 32, E8M0 scales, fp32 sums."""
+    return _Struct(
+        element_opts=_Struct(format="E4M3", round=1, saturation=1),
+        k=32,
+        accumulator_opts=_Struct(format="s", round=1),
+        output_opts=_Struct(format="s", round=1),
+        scale_bits=8,
+    )
+
+
+def merge_MX(MX: Options | None = None) -> dict[str, Any]:
+    """Return a copy of `MX` with every missing field set to its default."""
+    merged = default_MX()
+    for name, value in checked_struct("MX", MX, (*merged, "seed")).items():
+        if name.endswith("_opts"):
+            merged[name].update(checked_struct(name, value, OPTIONS))
+        else:
+            merged[name] = value
+    return merged
+
+
+def MXconvert(V: object, MX: Options | None = None) -> dict[str, Any]:
+    """Convert a vector of any length. `scale` has one entry for each row of `vector`."""
+    q = api.quantize(_vector("V", V), _config(MX))
+    vector = to_doubles(q.elements).reshape(-1, q.config.block_size)
+    return _Struct(scale=to_doubles(q.scales), vector=vector)
+
+
+def BlockConvert(V: object, MX: Options | None = None) -> dict[str, Any]:
+    """Convert `V` as one block, whatever its length. Returns its `scale` and `vector`."""
+    values = _vector("V", V)
+    block = MXconvert(values, merge_MX(MX) | {"k": max(len(values), 1)})
+    if not len(values):
+        raise MxrefError("V is empty, and a block has at least one element")
+    return _Struct(scale=float(block["scale"][0]), vector=block["vector"][0])
+
+
+def MXconvert_inv(M: Options, n: int | None = None) -> Array:
+    """Return the values of all blocks in one vector, or the first `n` of them."""
+    values = [x for block in _blocks("M", M) for x in block_values(block)]
+    count = len(values) if n is None else whole_number("n", integral(n), 0, len(values))
+    result: Array = to_doubles(from_reals(EXACT, values[:count], (count,)))
+    return result
+
+
+def backwardsConvert(B: Options) -> Array:
+    """Return the values of one block."""
+    _one_block("B", B)
+    return MXconvert_inv(B)
+
+
+def BlockDot(A: Options, B: Options, MX: Options | None = None) -> float:
+    """Return the dot product of two blocks. Their scales and elements are taken as they are."""
+    a, b = _one_block("A", A), _one_block("B", B)
+    if len(a.elements) != len(b.elements):
+        raise MxrefError(
+            f"the blocks have unequal lengths: {len(a.elements)} and {len(b.elements)}"
+        )
+    config = _config(merge_MX(MX) | {"k": len(a.elements)})
+    result = datapath_for(config, Recorder()).block_dot(a, b)
+    return float(to_doubles(from_reals(config.output, [result], ())))
+
+
+def GeneralDot(A: object, B: object, MX: Options | None = None) -> float:
+    """Return the dot product of two vectors of any length."""
+    return float(to_doubles(as_array(api.dot(_vector("A", A), _vector("B", B), _config(MX)))))
+
+
+def BlockMatMul(A: object, B: object, MX: Options | None = None) -> Array:
+    """Return the product of an m-by-n and an n-by-p matrix."""
+    result: Array = to_doubles(api.matmul(A, B, _config(MX)))
+    return result
+
+
+def _config(MX: Options | None) -> Config:
+    merged, settings = merge_MX(MX), dict[str, object]()
+    stages = [merged[f"{name}_opts"] for name in ("element", "accumulator", "output")]
+    for name, options in zip(("element", "accumulator", "output"), stages, strict=True):
+        fmt, mode, saturate = read_rounder(options)
+        if options.get("flip"):
+            raise MxrefError(f"{name}_opts.flip is not supported; call cpfloat on the values")
+        settings |= {name: fmt if mode else EXACT, f"{name}_rounding": mode or "ties_even"}
+        if name == "element":
+            settings["saturate"] = saturate
+        elif saturate:
+            settings[f"{name}_overflow"] = "saturate"
+    return Config(
+        block_size=integral(merged["k"]),
+        scale=whole_number("scale_bits", integral(merged["scale_bits"]), 1, MAX_EXPONENT_BITS),
+        seed=read_seed(next((struct for struct in (merged, *stages) if "seed" in struct), {})),
+        **settings,
+    )
+
+
+def _vector(name: str, x: object) -> ValueArray:
+    values = as_array(x)
+    if sum(size != 1 for size in values.shape) > 1:
+        raise MxrefError(f"{name} must be a vector, not of shape {values.shape}")
+    return values.reshape(-1)
+
+
+def _blocks(name: str, M: Options) -> list[RealBlock]:
+    if not isinstance(M, Mapping) or not {"scale", "vector"} <= M.keys():
+        raise MxrefError(f"{name} must be a dict with the fields scale and vector")
+    scales, vectors = to_reals(as_array(M["scale"])), as_array(M["vector"])
+    if len(scales) == 1:
+        vectors = _vector(f"{name}.vector", vectors).reshape(1, vectors.size)
+    if vectors.ndim != 2 or len(vectors) != len(scales):
+        raise MxrefError(f"{name} has {len(scales)} scales, but vectors of shape {vectors.shape}")
+    return [RealBlock(scale, to_reals(row)) for scale, row in zip(scales, vectors, strict=True)]
+
+
+def _one_block(name: str, M: Options) -> RealBlock:
+    blocks = _blocks(name, M)
+    if len(blocks) != 1:
+        raise MxrefError(f"{name} must be one block, not {len(blocks)}")
+    return blocks[0]
