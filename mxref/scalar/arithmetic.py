@@ -56,6 +56,8 @@ def unrounded(
     downward = mode == "toward_negative"
     flags = 0
     match name:
+        case "convert":
+            result = x
         case "add":
             result = real.add(x, y, downward)
         case "sub":
@@ -127,15 +129,18 @@ def _elementary(name: str, x: Real, fmt: Format, draw: Draw | None) -> Real:
     return result
 
 
-class Options(TypedDict, total=False):
-    """The keywords of `Format.round`, which every operation takes too."""
-
-    saturate: bool | str
-    tininess: str
+class RandomOptions(TypedDict, total=False):
     seed: int
     position: int
     random: int | None
     random_bits: int | None
+
+
+class Options(RandomOptions, total=False):
+    """The keywords of `Format.round`, which every operation takes too."""
+
+    saturate: bool | str
+    tininess: str
 
 
 def calculate(

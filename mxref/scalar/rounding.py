@@ -175,7 +175,7 @@ def _out_of_range(
             stops_at_the_end = True
         case "toward_positive" | "toward_negative":
             stops_at_the_end = negative == (mode == "toward_positive")
-        case "to_odd":  # P3109 stops only where the largest value has the odd code.
+        case "to_odd":  # P3109 stops only at the top of an unsigned format.
             stops_at_the_end = not fmt.p3109 or not (fmt.signed or negative)
         case "stochastic_equal":
             stops_at_the_end = not _goes_up_at_random(ZERO, mode, draw)
