@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Final, Literal, TypeAlias, get_args
+from functools import lru_cache
+from typing import TYPE_CHECKING, ClassVar, Final, Literal, TypeAlias, get_args
 
 from gmpy2 import mpq
 
@@ -55,6 +55,12 @@ class FloatFormat(Format):
     padding: int = 0
     p3109: bool = False
 
+    if TYPE_CHECKING:  # Derived, and so not fields.
+        max_code: ClassVar[int]
+        _magnitude_bits: ClassVar[int]
+        _first_reserved: ClassVar[int]
+        _nan_code: ClassVar[int]
+
     def __post_init__(self) -> None:
         self._derive(
             precision=whole_number("precision", self.precision, 1, MAX_PRECISION),
@@ -72,6 +78,7 @@ class FloatFormat(Format):
             raise unknown("NaN layout", self.nan, get_args(NanLayout))
         if self.nan == "negative_zero" and not self.signed:
             raise MxrefError("nan='negative_zero' needs a signed format")
+        self._lay_out_codes()
         largest = self._magnitude_of(self.max_code)
         self._derive(
             bits=self.padding + self.signed + self._magnitude_bits,
@@ -102,33 +109,25 @@ class FloatFormat(Format):
     def exponent_bits(self) -> int:
         return self._magnitude_bits - self.fraction_bits
 
-    @cached_property
-    def _reserved(self) -> int:
-        """How many of the last magnitudes are not numbers."""
+    def _lay_out_codes(self) -> None:
+        """Fit the numbers and then the specials into the fewest bits below the sign."""
+        per_binade, top_field = 1 << self.fraction_bits, self.emax + self.bias
         if self.nan == "ieee":
-            return max(1 << self.fraction_bits, 1 + self.infinity)
-        return (self.nan == "all_ones") + self.infinity
-
-    @cached_property
-    def _magnitude_bits(self) -> int:
-        first_of_top_binade = (self.emax + self.bias) << self.fraction_bits
-        return (first_of_top_binade + self._reserved).bit_length()
-
-    @cached_property
-    def _first_reserved(self) -> int:
-        return (1 << self._magnitude_bits) - self._reserved
-
-    @cached_property
-    def max_code(self) -> int:
-        return min((self.emax + self.bias + 1) << self.fraction_bits, self._first_reserved) - 1
-
-    @cached_property
-    def _nan_code(self) -> int:
-        if self.nan == "negative_zero":
-            return 1 << self._magnitude_bits
+            reserved = max(per_binade, 1 + self.infinity)
+        else:
+            reserved = (self.nan == "all_ones") + self.infinity
+        bits = (top_field * per_binade + reserved).bit_length()
+        first_reserved = (1 << bits) - reserved
         if self.nan == "ieee" and self.precision > 1:
-            return self._first_reserved | 1 << (self.fraction_bits - 1)
-        return (1 << self._magnitude_bits) - 1
+            nan_code = first_reserved + per_binade // 2
+        else:
+            nan_code = 1 << bits if self.nan == "negative_zero" else (1 << bits) - 1
+        self._derive(
+            _magnitude_bits=bits,
+            _first_reserved=first_reserved,
+            _nan_code=nan_code,
+            max_code=min((top_field + 1) * per_binade, first_reserved) - 1,
+        )
 
     def unbounded(self) -> UnboundedFormat:
         """Return the format with this precision and no limit on the exponent."""
@@ -143,12 +142,12 @@ class FloatFormat(Format):
         if isinstance(x, mpq):
             if not x:
                 return 0
-            top = x.numerator
-            exponent = top.bit_length() - x.denominator.bit_length()  # x is dyadic.
+            top, places = int(x.numerator), x.denominator.bit_length()
+            exponent = top.bit_length() - places  # The denominator is a power of two.
             if exponent < self.emin:
                 exponent = self.emin
-            shift = self.precision - exponent - x.denominator.bit_length()
-            steps = int(abs(top) << shift if shift >= 0 else abs(top) >> -shift)
+            shift = self.precision - exponent - places
+            steps = abs(top) << shift if shift >= 0 else abs(top) >> -shift
             # The hidden bit of a normal number carries into the exponent field.
             magnitude = ((exponent - self.emin) << (self.precision - 1)) + steps
             return magnitude | 1 << self._magnitude_bits if top < 0 else magnitude
@@ -183,7 +182,8 @@ class FloatFormat(Format):
         has_both_kinds = self.nan == "ieee" and self.precision > 1
         return has_both_kinds and not code >> (self.fraction_bits - 1) & 1
 
-    @cached_property
+    @property
+    @lru_cache(maxsize=256)  # noqa: B019
     def name(self) -> str:
         for name, fmt in NAMED_FLOATS.items():
             if fmt == self:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import partial
+from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 from gmpy2 import mpq
@@ -14,7 +15,7 @@ from mxref.limits import MAX_EXPONENT, MAX_EXPONENT_BITS, MAX_PRECISION
 from mxref.scalar.modes import INVALID, STOCHASTIC, get_overflow, get_rounding, get_tininess
 from mxref.scalar.random import single_draw
 from mxref.scalar.real import NAN, ZERO, Real, dyadic, floor_log2, rational
-from mxref.scalar.rounding import round_real
+from mxref.scalar.rounding import round_ratio, round_real
 from mxref.scalar.value import Value, is_signaling, to_real
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Format(ABC):
     tiny_below: int | None = None
     """The least normal exponent, in a format that can underflow."""
     code_parity_from: int | None = None
-    """See `round_to_steps`."""
+    """The exponent of code 1, where ties go by the parity of the code."""
 
     @property
     @abstractmethod
@@ -89,9 +90,12 @@ class Format(ABC):
         """
         mode = get_rounding(rounding)
         draw = single_draw(seed, position, random, random_bits) if mode in STOCHASTIC else None
-        result, flags = round_real(
-            to_real(x), self, mode, get_overflow(saturate), draw, get_tininess(tininess)
-        )
+        overflow, tiny = get_overflow(saturate), get_tininess(tininess)
+        if isinstance(x, float) and x and isfinite(x):  # The commonest input needs no mpq.
+            top, bottom = x.as_integer_ratio()
+            result, flags = round_ratio(top, bottom, self, mode, overflow, draw, tiny)
+            return Value(self, result, flags)
+        result, flags = round_real(to_real(x), self, mode, overflow, draw, tiny)
         return Value(self, result, INVALID if result is NAN and is_signaling(x) else flags)
 
     def decode(self, code: int) -> Value:
@@ -167,7 +171,7 @@ class FixedFormat(Format):
             min_positive=dyadic(1, -point),
         )
 
-    @cached_property
+    @property
     def name(self) -> str:
         name = f"{'' if self.signed else 'u'}fixed{self.width}.{self.fraction_bits}"
         return "int8" if name == "fixed8.6" else name

@@ -83,9 +83,9 @@ def get_rounding(name: object) -> Rounding:
     ['toward_zero', 'ties_away', 'ties_even']
     """
     if isinstance(name, str):
-        mode = _SPELLINGS.get(name) or _SPELLINGS.get(
-            name[:1].lower() + name[1:].lower().replace("_", "").replace("-", "")
-        )
+        if name in _SPELLINGS:
+            return _SPELLINGS[name]
+        mode = _SPELLINGS.get(name.lower().replace("_", "").replace("-", ""))
     else:
         is_number = isinstance(name, Integral) and not isinstance(name, bool)
         mode = _SPELLINGS.get(brief(int(name))) if is_number else None  # type: ignore[call-overload]

@@ -14,7 +14,6 @@ from mxref.scalar.real import (
     NEG_ZERO,
     ZERO,
     Real,
-    dyadic,
     floor_log2,
     infinity,
     is_infinite,
@@ -42,42 +41,62 @@ def round_real(
     >>> round_real(mpq(3, 10), get_format("e4m3"))
     (mpq(5,16), 1)
     """
-    if not isinstance(x, mpq) or not x:
-        return _fit_special(x, fmt, overflow)
+    if isinstance(x, mpq) and x:
+        return round_ratio(x.numerator, x.denominator, fmt, mode, overflow, draw, tininess)
+    return _fit_special(x, fmt, overflow)
+
+
+def round_ratio(
+    top: int,
+    bottom: int,
+    fmt: Format,
+    mode: Rounding,
+    overflow: Overflow,
+    draw: Draw | None,
+    tininess: Tininess,
+) -> tuple[Real, int]:
+    """Do as `round_real` does, for the nonzero number ``top / bottom``, with `bottom` positive."""
+    exponent = top.bit_length() - bottom.bit_length()
+    if bottom & (bottom - 1):  # Unless bottom is a power of two, that may be one too high.
+        exponent = floor_log2(mpq(top, bottom))
 
     # Round on the format's grid, continued upward without end.
-    exponent = floor_log2(x)
     step = fmt.step_exponent(exponent)
     if step is None:
-        return x, 0
-    steps, inexact = round_to_steps(x, step, mode, draw, fmt.code_parity_from)
-    result = dyadic(steps, step) if inexact else x
+        return mpq(top, bottom), 0
+    steps, inexact = _round_quotient(top, bottom, step, mode, draw, fmt.code_parity_from)
+    result = mpq(steps, 1 << -step) if step < 0 else mpq(steps << step)
 
     # Overflow is judged after rounding, as in IEEE 754 7.4 and OCP FP8.
-    if not fmt.contains_range(result) and overflow != "unlimited":
+    if fmt.bounded and not fmt.min <= result <= fmt.max and overflow != "unlimited":
         return _out_of_range(result, fmt, mode, overflow, draw)
     if not inexact:
-        return x, 0
+        return result, 0
     flags = INEXACT
     if fmt.tiny_below is not None and exponent < fmt.tiny_below:
-        flags |= _underflow(x, exponent, fmt, mode, draw, tininess)
-    if not steps and x < 0 and fmt.has_negative_zero:
+        flags |= _underflow(top, bottom, exponent, fmt, mode, draw, tininess)
+    if not steps and top < 0 and fmt.has_negative_zero:
         return NEG_ZERO, flags
     return result, flags
 
 
-def round_to_steps(
-    x: mpq, step: int, mode: Rounding, draw: Draw | None = None, parity_from: int | None = None
-) -> tuple[int, bool]:
+def round_to_steps(x: mpq, step: int, mode: Rounding, draw: Draw | None = None) -> tuple[int, bool]:
     """Round ``x / 2**step`` to an integer, and say whether that lost anything.
-
-    `parity_from` is for P3109 formats of precision 1. All their significands are odd, so even
-    and odd refer to the code: the power of two ``2**parity_from`` has code 1.
 
     >>> [int(round_to_steps(mpq(n, 2), 0, "ties_even")[0]) for n in (1, 3, -5)]
     [0, 2, -2]
     """
-    top, bottom = x.numerator, x.denominator
+    return _round_quotient(x.numerator, x.denominator, step, mode, draw, None)
+
+
+def _round_quotient(
+    top: int, bottom: int, step: int, mode: Rounding, draw: Draw | None, parity_from: int | None
+) -> tuple[int, bool]:
+    """Round ``top / bottom / 2**step`` to an integer. Here, and only here, the modes differ.
+
+    `parity_from` is for P3109 formats of precision 1. All their significands are odd, so even
+    and odd refer to the code: the power of two ``2**parity_from`` has code 1.
+    """
     negative = top < 0
     if step < 0:
         top <<= -step
@@ -133,11 +152,19 @@ def _goes_up_at_random(fraction: mpq, mode: Rounding, draw: Draw | None) -> bool
 
 
 def _underflow(
-    x: mpq, exponent: int, fmt: Format, mode: Rounding, draw: Draw | None, tininess: Tininess
+    top: int,
+    bottom: int,
+    exponent: int,
+    fmt: Format,
+    mode: Rounding,
+    draw: Draw | None,
+    tininess: Tininess,
 ) -> int:
-    """Return the underflow flag of an inexact `x` below the normal range (IEEE 754 7.5)."""
+    """Return the underflow flag of an inexact number below the normal range (IEEE 754 7.5)."""
     if tininess == "after" and exponent + 1 == fmt.tiny_below:
-        steps, _ = round_to_steps(x, exponent - fmt.significant_bits + 1, mode, draw)
+        steps, _ = _round_quotient(
+            top, bottom, exponent - fmt.significant_bits + 1, mode, draw, None
+        )
         if abs(steps) >> fmt.significant_bits:
             return 0
     return UNDERFLOW
