@@ -72,7 +72,7 @@ def dot_error(
     """Compute `dot`, or `block_dot` for two Blocks, and report its error.
 
     >>> dot_error([0.3, 5], [1, 1], Config(output="e4m3"))
-    <exact=5.3125, error=0.1875, bound=0.332, quantization_error=0.0125>
+    <exact=5.3125, error=0.1875, bound=0.332031, quantization_error=0.0125>
     """
     a, b = _read_once(a), _read_once(b)
     x, y, config = api.vector_operands(a, b, config, "auto")
