@@ -1,15 +1,21 @@
 """The main functions: they take any input, check it, and pick an engine."""
 
+from collections.abc import Callable
+from typing import Final, TypeVar
+
 import numpy as np
 
 from mxref.blocks.quantized import Block, Quantized, checked_axis
 from mxref.blocks.tensors import dequantize_tensor, quantize_tensor, scales_shape
+from mxref.bulk import products as bulk_products
+from mxref.bulk import tensors as bulk_tensors
+from mxref.bulk.guard import attempt, is_auto
 from mxref.config.config import Config
-from mxref.errors import MxrefError, brief, unknown
+from mxref.errors import MxrefError, brief
 from mxref.progress import track
 from mxref.scalar.array import ValueArray, as_array, from_reals, storage, to_reals
 from mxref.scalar.formats import Format
-from mxref.scalar.modes import STOCHASTIC, get_overflow
+from mxref.scalar.modes import STOCHASTIC, Overflow, Rounding, get_overflow
 from mxref.scalar.names import get_format
 from mxref.scalar.random import SeededBits, Stage
 from mxref.scalar.real import NAN, Real
@@ -19,7 +25,10 @@ from mxref.scalar.value import Value, to_real
 from mxref.sums.products import dot_quantized, matmul_quantized
 from mxref.sums.trace import Step, Trace
 
-ENGINES = ("auto", "scalar")
+T = TypeVar("T")
+
+_FEW: Final = 64
+"""Up to this many values or products, the scalar model is as quick as NumPy."""
 
 
 def round_array(
@@ -37,18 +46,12 @@ def round_array(
     >>> round_array([0.3, 1e9], "e2m1").codes.tolist()
     [1, 7]
     """
-    _is_auto(engine)
     values, fmt = as_array(x), get_format(format)
     config = Config(element_rounding=rounding, seed=seed, random_bits=random_bits)
     mode, overflow = config.element_rounding, get_overflow(saturate)
     source = SeededBits(config.seed, config.random_bits)
-    results = (
-        round_real(
-            v, fmt, mode, overflow, source.draw("element", i) if mode in STOCHASTIC else None
-        )
-        for i, v in enumerate(track(to_reals(values), "Rounding"))
-    )
-    return from_reals(fmt, (result for result, _ in results), values.shape)
+    engines = bulk_tensors.round_tensor, _round_each
+    return _run(engine, values.size, *engines, values, fmt, mode, overflow, source)
 
 
 def quantize(
@@ -72,10 +75,10 @@ def quantize(
 
 def dequantize(q: Quantized | Block, *, engine: str = "auto") -> ValueArray:
     """Return the exact values of a quantised tensor, in its original shape."""
-    _is_auto(engine)
     if not isinstance(q, Quantized | Block):
         raise MxrefError(f"dequantize takes what quantize returns, not a {type(q).__name__}")
-    return dequantize_tensor(_from_block(q) if isinstance(q, Block) else q)
+    q = _from_block(q) if isinstance(q, Block) else q
+    return _run(engine, q.element_codes.size, bulk_tensors.dequantize_tensor, dequantize_tensor, q)
 
 
 def block_dot(a: object, b: object, config: Config | None = None, *, c: object = None) -> Value:
@@ -98,7 +101,8 @@ def dot(
     <fp32 0x42000000 = 32>
     """
     x, y, config = vector_operands(a, b, config, engine)
-    return dot_quantized(x, y, config, _addend(c))
+    engines = bulk_products.dot_quantized, dot_quantized
+    return _run(engine, x.element_codes.size, *engines, x, y, config, _addend(c))
 
 
 def explain(a: object, b: object, config: Config | None = None, *, c: object = None) -> Trace:
@@ -120,7 +124,9 @@ def matmul(
     [[13.0, 16.0]]
     """
     x, y, config = matrix_operands(a, b, config, engine)
-    return matmul_quantized(x, y, config, matrix_addend(c, (x.shape[0], y.shape[1])))
+    addend = matrix_addend(c, (x.shape[0], y.shape[1]))
+    engines = bulk_products.matmul_quantized, matmul_quantized
+    return _run(engine, x.element_codes.size * y.shape[1], *engines, x, y, config, addend)
 
 
 def checked_config(config: object) -> Config:
@@ -171,10 +177,24 @@ def matrix_addend(c: object, shape: tuple[int, int]) -> ValueArray | None:
         raise MxrefError(f"c has shape {addend.shape}, but the product has {shape}") from None
 
 
-def _is_auto(engine: object) -> bool:
-    if engine not in ENGINES:
-        raise unknown("engine", engine, ENGINES)
-    return engine == "auto"
+def _run(
+    engine: str, work: int, fast: Callable[..., T], model: Callable[..., T], *arguments: object
+) -> T:
+    """Do a job of `work` values or products on the NumPy engine if it applies, or on the model."""
+    found = attempt(fast, *arguments) if is_auto(engine) and work > _FEW else None
+    return model(*arguments) if found is None else found
+
+
+def _round_each(
+    x: ValueArray, fmt: Format, mode: Rounding, overflow: Overflow, source: SeededBits
+) -> ValueArray:
+    results = (
+        round_real(
+            v, fmt, mode, overflow, source.draw("element", i) if mode in STOCHASTIC else None
+        )
+        for i, v in enumerate(track(to_reals(x), "Rounding"))
+    )
+    return from_reals(fmt, (result for result, _ in results), x.shape)
 
 
 def _addend(c: object) -> Real | None:
@@ -201,7 +221,6 @@ def _from_block(block: Block) -> Quantized:
 def _quantized_pair(
     a: Quantized | ValueArray, b: Quantized | ValueArray, config: Config, engine: str
 ) -> tuple[Quantized, Quantized, Config]:
-    _is_auto(engine)
     if not isinstance(a, Quantized):
         a = _quantize(a, config, -1, "element", engine)
     if not isinstance(b, Quantized):
@@ -233,7 +252,6 @@ def _quantized_pair(
 def _quantize(
     x: object, config: Config, axis: int, stage: Stage, engine: str, scales: object = None
 ) -> Quantized:
-    _is_auto(engine)
     if isinstance(x, Quantized):
         raise MxrefError("this tensor is already quantised; dequantize it first")
     values = as_array(x)
@@ -248,7 +266,8 @@ def _quantize(
         given = _given_scales(
             scales, config.scale, scales_shape(values.shape, axis, config.block_size)
         )
-    return quantize_tensor(values, config, axis, stage, given)
+    engines = bulk_tensors.quantize_tensor, quantize_tensor
+    return _run(engine, values.size, *engines, values, config, axis, stage, given)
 
 
 def _given_scales(scales: object, fmt: Format, shape: tuple[int, ...]) -> ValueArray:

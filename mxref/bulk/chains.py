@@ -1,0 +1,121 @@
+"""Running sums, in which each step needs the one before.
+
+Many of them go a step at a time, side by side. For a few long ones, the partial sums are guessed
+in host floats, and then all the steps are checked at once by the exact routines. The guess has no
+say in the result: from where it is wrong, the scalar model takes over for a stretch.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Final
+
+import numpy as np
+
+from mxref.bulk import exact
+from mxref.bulk.exact import Floats
+from mxref.bulk.registers import Keeper
+from mxref.bulk.rounding import Log, Rounder
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FP32, FP64
+from mxref.scalar.modes import Rounding
+from mxref.scalar.random import Draw
+from mxref.scalar.real import to_float
+from mxref.scalar.value import to_real
+
+NARROW: Final = 16
+"""With fewer sums than this, a NumPy call for each step costs more than it saves."""
+
+_STRETCH: Final = 2048
+
+# Each takes a number of steps and the random bits as a fraction, and rounds about as its mode does.
+_GUESSES: Final[dict[Rounding, Callable[[float, float], float]]] = {
+    "ties_even": lambda x, _: round(x),
+    "ties_away": lambda x, _: math.trunc(x + math.copysign(0.5, x)),
+    "ties_zero": lambda x, _: math.copysign(math.ceil(abs(x) - 0.5), x),
+    "toward_positive": lambda x, _: math.ceil(x),
+    "toward_negative": lambda x, _: math.floor(x),
+    "toward_zero": lambda x, _: math.trunc(x),
+    "away_from_zero": lambda x, _: math.copysign(math.ceil(abs(x)), x),
+    "to_odd": lambda x, _: math.floor(x) | (x != math.floor(x)),
+    "stochastic_equal": lambda x, r: math.copysign((math.ceil, math.floor)[r < 0.5](abs(x)), x),
+}
+
+
+def chain(keeper: Keeper, total: Floats, lanes: Sequence[Floats], positions: Array) -> Floats:
+    """Add one group after another to `total`. Group i has entry i of each of the `lanes`."""
+    length = lanes[0].shape[0]
+    shape = np.broadcast_shapes(total.shape, *(lane.shape[1:] for lane in lanes))
+    if math.prod(shape) >= NARROW or length < NARROW:
+        for i in range(length):
+            total = keeper.add([total, *(lane[i] for lane in lanes)], positions[i])
+        return total
+    total, lanes = total.spread(shape), [lane.spread((length, *shape)) for lane in lanes]
+    for first in range(0, length, _STRETCH):
+        some = slice(first, first + _STRETCH)
+        total = _stretch(keeper, total, [lane[some] for lane in lanes], positions[some])
+    return total
+
+
+def _stretch(keeper: Keeper, total: Floats, lanes: list[Floats], positions: Array) -> Floats:
+    terms = exact.add(lanes, keeper.downward)
+    if np.isfinite(terms.head).all() and not keeper.register.flush:
+        whole = exact.add([total, exact.add_along(terms, keeper.downward)], keeper.downward)
+        if keeper.rounder.holds_all(whole.low, whole.high):
+            return keeper.rounder(whole)  # Those bounds cover every partial sum: none is rounded.
+
+    draws = keeper.draws(positions)
+    draws = draws and draws.spread(terms.shape)
+    nudges = np.zeros(terms.shape)
+    if draws:
+        is_nearest = keeper.rounder.mode in ("stochastic_b", "stochastic_c") and draws.width
+        nudges = (draws.leading() + (0.5 if is_nearest else 0)) * 2.0**-draws.visible
+    guess = np.empty((len(nudges) + 1, *total.shape))
+    for place in np.ndindex(total.shape):
+        column = (slice(None), *place)
+        guess[column] = _guess(
+            keeper.rounder, float(total.head[place]), terms.head[column], nudges[column]
+        )
+    before = exact.join([total[None], Floats.of(guess[1:-1])], np.concatenate)
+    log = keeper.log and Log()
+    after = keeper.with_log(log).add([before, *lanes], positions)
+    if len(after.parts) == 1 and _are_same(after.head[:-1], guess[1:-1]):
+        if keeper.log and log:
+            keeper.log.flags |= log.flags
+        return after[-1]
+
+    results = []
+    for place in np.ndindex(total.shape):
+        column = (slice(None), *place)
+        groups = zip(*(lane.reals(column) for lane in lanes), strict=True)
+        (start,) = total.reals(place)
+        results.append(keeper.scalar_chain(start, groups, draws and draws[column]))
+    return Floats.from_reals(results).map(lambda part: part.reshape(total.shape))
+
+
+def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array | list[float]:
+    """Return likely partial sums, from `total` on."""
+    if rounder.mode == "ties_even" and rounder.format in (FP32, FP64):
+        floats = np.append(total, terms).astype(np.float32 if rounder.format == FP32 else float)
+        if np.array_equal(floats[1:], terms, equal_nan=True):
+            return np.add.accumulate(floats)
+    to_integer = _GUESSES.get(rounder.mode, lambda x, r: math.trunc(x + math.copysign(r, x)))
+    per_ulp = 0.0 if rounder.is_fixed else rounder.step_per_binade * 2.0**52
+    least, lowest, highest = rounder.least_step, rounder.min, min(rounder.max, 2.0**exact.REACH)
+    lowest, sums = max(lowest, -(2.0**exact.REACH)), [total]
+    for term, nudge in zip(terms.tolist(), nudges.tolist(), strict=True):
+        total += term
+        if lowest <= total <= highest:
+            if total:
+                step = math.ulp(total) * per_ulp
+                if step < least:
+                    step = least
+                total = to_integer(total / step, nudge) * step
+        elif total == total:
+            draw = Draw(int(nudge * 2**32) % 2**32, 32)
+            total = to_float(rounder.round_one(to_real(total), draw)[0])
+        sums.append(total)
+    return sums
+
+
+def _are_same(a: Array, b: Array) -> bool:
+    return bool(((a.view(np.int64) == b.view(np.int64)) | np.isnan(a) & np.isnan(b)).all())

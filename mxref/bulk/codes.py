@@ -1,0 +1,172 @@
+"""From codes to float64 and back."""
+
+from functools import lru_cache
+from typing import Final
+
+import numpy as np
+
+from mxref.bulk.exact import DIGITS, Floats
+from mxref.bulk.guard import require
+from mxref.scalar.array import (
+    HOST_FLOATS,
+    Array,
+    ValueArray,
+    code_dtype,
+    from_reals,
+    storage,
+    to_reals,
+)
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.formats import ExponentFormat, FixedFormat, Format
+from mxref.scalar.real import INF, NAN, NEG_INF, NEG_ZERO, floor_log2, to_float
+from mxref.scalar.value import to_real
+
+MODERATE: Final = 160
+"""The exponents of a moderate format are within this of zero: fp32's are, and fp64's are not."""
+
+_TABLE_BITS: Final = 8
+
+
+def last_place(fmt: Format) -> int:
+    """Return the exponent of a power of two that divides every value of a bounded format."""
+    return fmt.step_exponent(floor_log2(fmt.min_positive)) or 0
+
+
+@lru_cache(maxsize=256)
+def is_within(fmt: Format, reach: int = MODERATE) -> bool:
+    """Say whether every value is a float64 whose bits lie from ``2**-reach`` to ``2**reach``."""
+    if not fmt.bounded or fmt.significant_bits > DIGITS or fmt.bits > 64:
+        return False
+    return -reach <= last_place(fmt) and floor_log2(fmt.max) <= reach
+
+
+def decode(values: ValueArray) -> tuple[Array, Array | None]:
+    """Return the values as a new float64 array, and a mask of those that it cannot hold.
+
+    Those are returned as zero. The mask is None if there are none.
+    """
+    fmt, data = values.format, storage(values)
+    if fmt in HOST_FLOATS or data.dtype == np.float64:
+        return data.view(HOST_FLOATS.get(fmt, np.float64)).astype(np.float64, order="C"), None
+    if is_within(fmt, 1000):
+        _check_codes(data, fmt)
+        narrow = fmt.bits <= _TABLE_BITS
+        return _table(fmt).take(data) if narrow else _from_fields(data, fmt), None
+    if fmt.bounded:
+        _check_codes(data, fmt)
+    reals = to_reals(values)
+    floats = np.array([to_float(x) for x in reals]).reshape(data.shape)
+    lost = np.array([to_real(y) != x for x, y in zip(reals, floats.flat, strict=True)], bool)
+    floats.flat[lost] = 0
+    return floats, lost.reshape(data.shape) if lost.any() else None
+
+
+def decode_all(values: ValueArray) -> Floats:
+    """Return the values exactly, with their bounds."""
+    fmt = values.format
+    floats, lost = decode(values)
+    if lost is not None:
+        return Floats.from_reals(to_reals(values)).map(lambda part: part.reshape(values.shape))
+    if not fmt.bounded:
+        return Floats.of(floats)
+    if is_within(fmt, 32):  # Its own bounds are tight enough.
+        high = to_float(max(fmt.max, -fmt.min))
+        return Floats([floats], last_place(fmt), high, fmt.significant_bits)
+    return Floats.of(floats, min(fmt.significant_bits, DIGITS), last_place(fmt))
+
+
+def encode(x: Array, fmt: Format) -> Array:
+    """Return the codes of float64s that are values of `fmt`, as `Format.encode` does."""
+    dtype = code_dtype(fmt)
+    codes: Array
+    if fmt in HOST_FLOATS:
+        codes = x.astype(HOST_FLOATS[fmt]).view(dtype)
+    elif not is_within(fmt, 1000):
+        return storage(from_reals(fmt, map(to_real, x.flat), x.shape)).copy()
+    elif isinstance(fmt, FloatFormat):
+        sizes = np.abs(x)
+        exponents = np.maximum((sizes.view(np.int64) >> 52) - 1023, fmt.emin)
+        steps = sizes * power_of_two(fmt.fraction_bits - exponents)
+        codes = ((exponents - fmt.emin << fmt.fraction_bits) + steps.astype(np.int64)).astype(dtype)
+        if fmt.signed:
+            codes |= (x < 0).astype(dtype) << fmt.exponent_bits + fmt.fraction_bits
+            if fmt.has_negative_zero:
+                codes[x.view(np.uint64) == 1 << 63] = fmt.encode(NEG_ZERO)
+    elif isinstance(fmt, FixedFormat):
+        steps = (x * 2.0**fmt.fraction_bits).astype(np.int64)
+        codes = (steps & (1 << fmt.width) - 1).astype(dtype)
+    else:
+        assert isinstance(fmt, ExponentFormat)
+        codes = ((x.view(np.int64) >> 52) + (fmt.bias - 1023)).astype(dtype)
+    if not np.isfinite(x).all():
+        for special, places in ((NAN, np.isnan(x)), (INF, x == np.inf), (NEG_INF, x == -np.inf)):
+            if places.any():
+                codes[places] = fmt.encode(special)
+    return codes
+
+
+def encode_all(x: Floats, fmt: Format, nan_code: int | None = None) -> Array:
+    """Return what a ValueArray of `fmt` holds for numbers that are already rounded to it."""
+    if len(x.parts) > 1:
+        data = storage(from_reals(fmt, x.reals(), x.shape)).copy()
+    else:
+        data = encode(x.head, fmt) if fmt.bounded else x.head
+    if nan_code is not None:
+        data[np.isnan(x.head)] = nan_code
+    return data
+
+
+def power_of_two(exponents: Array) -> Array:
+    """Return ``2.0**exponents``, for int64s in float64's normal range."""
+    return (exponents + 1023 << 52).view(np.float64)
+
+
+def _check_codes(codes: Array, fmt: Format) -> None:
+    """Leave to the scalar model the error for a code that a format does not use."""
+    if isinstance(fmt, FloatFormat) and (gaps := _unused_magnitudes(fmt)):
+        magnitudes = codes & (1 << fmt.exponent_bits + fmt.fraction_bits) - 1
+        for start, stop in gaps:
+            require(not ((magnitudes >= start) & (magnitudes < stop)).any(), "an unused code")
+
+
+@lru_cache(maxsize=256)
+def _unused_magnitudes(fmt: FloatFormat) -> list[tuple[int, int]]:
+    gaps = [(fmt.max_code + 1, _first_special(fmt))]
+    if not fmt.subnormals:
+        gaps.append((1, 1 << fmt.fraction_bits))
+    return [(start, stop) for start, stop in gaps if start < stop]
+
+
+def _first_special(fmt: FloatFormat) -> int:
+    """Return the first of the magnitudes that are not numbers, where Inf is or would be."""
+    return fmt.encode(INF)
+
+
+@lru_cache(maxsize=64)
+def _table(fmt: Format) -> Array:
+    return _from_fields(np.arange(1 << fmt.bits), fmt)
+
+
+def _from_fields(codes: Array, fmt: Format) -> Array:
+    words = codes.astype(np.int64, order="C")
+    x: Array
+    if isinstance(fmt, FixedFormat):
+        spare = 64 - fmt.width
+        x = (words << spare >> spare if fmt.signed else words) * 2.0**-fmt.fraction_bits
+    elif isinstance(fmt, FloatFormat):
+        width = fmt.exponent_bits + fmt.fraction_bits
+        magnitudes = words & (1 << width) - 1
+        binades = np.maximum((magnitudes >> fmt.fraction_bits) - 1, 0)
+        steps = magnitudes - (binades << fmt.fraction_bits)
+        x = steps * power_of_two(binades + (fmt.emin - fmt.fraction_bits))
+        x[magnitudes >= _first_special(fmt)] = np.nan
+        if fmt.infinity:
+            x[magnitudes == _first_special(fmt)] = np.inf
+        if fmt.signed:
+            x.view(np.int64)[...] |= words >> width << 63
+        if fmt.nan == "negative_zero":
+            x[x.view(np.uint64) == 1 << 63] = np.nan
+    else:
+        assert isinstance(fmt, ExponentFormat)
+        x = np.where(words == fmt.encode(NAN), np.nan, power_of_two(words - fmt.bias))
+    return x

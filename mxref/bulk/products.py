@@ -1,0 +1,84 @@
+"""Dot and matrix products of quantised tensors, on the NumPy engines."""
+
+from math import isqrt
+
+import numpy as np
+
+from mxref.blocks.quantized import Quantized
+from mxref.blocks.tensors import tensor_factor
+from mxref.bulk import exact
+from mxref.bulk.aligned import AlignedArrays
+from mxref.bulk.codes import decode_all, encode_all
+from mxref.bulk.datapath import ArrayDatapath, Blocks
+from mxref.bulk.exact import Floats
+from mxref.bulk.guard import CHUNK, require
+from mxref.bulk.random import RandomArrays, SeededArrays
+from mxref.bulk.rounding import Log
+from mxref.config.config import Config
+from mxref.progress import track
+from mxref.scalar import real
+from mxref.scalar.array import Array, ValueArray
+from mxref.scalar.real import ONE, Real
+from mxref.scalar.value import Value
+from mxref.sums.aligned import nan_code
+from mxref.sums.products import result_value
+
+
+def datapath_for(
+    config: Config, random: RandomArrays, log: Log | None = None
+) -> ArrayDatapath | AlignedArrays:
+    if config.adder:
+        return AlignedArrays(config, config.adder, log)
+    return ArrayDatapath(config, random, log)
+
+
+def results_per_pass(config: Config) -> int:
+    """Return how many results to work on at a time. An aligned adder holds a group of each."""
+    return max(4 * CHUNK // config.adder.group, 1) if config.adder else CHUNK
+
+
+def dot_quantized(a: Quantized, b: Quantized, config: Config, c: Real | None = None) -> Value:
+    require(a.scale_codes.size, "nothing to multiply")
+    x, y = (_blocks(q, q.scale_codes[:, None], q.element_codes[:, None]) for q in (a, b))
+    log, random = Log(), SeededArrays(config.seed, config.random_bits, np.zeros(1, int))
+    addend = None if c is None else exact.constant(c)
+    (total,) = datapath_for(config, random, log).dot(x, y, addend, _factor(a, b)).reals()
+    return result_value(total, config.output, config.adder, log.flags)
+
+
+def matmul_quantized(
+    a: Quantized, b: Quantized, config: Config, c: ValueArray | None = None
+) -> ValueArray:
+    require(a.scale_codes.size and b.scale_codes.size, "nothing to multiply")
+    height, width, area = a.shape[0], b.shape[1], results_per_pass(config)
+    across = min(width, max(2 * isqrt(area), area // height))
+    down = max(area // across, 1)
+    columns = _blocks(b, b.scale_codes[:, None], b.element_codes[:, None])
+    factor, strips = _factor(a, b), []
+    for top in track(range(0, height, down), "Multiplying"):
+        rows, tiles = slice(top, top + down), []
+        x = _blocks(a, a.scale_codes[rows].T[..., None], a.element_codes[rows].T[..., None])
+        for left in range(0, width, across):
+            some = slice(left, left + across)
+            y = Blocks(columns.scales[..., some], columns.elements[..., some])
+            streams = np.add.outer(np.arange(height)[rows] * width, np.arange(width)[some])
+            datapath = datapath_for(config, SeededArrays(config.seed, config.random_bits, streams))
+            addend = None if c is None else decode_all(c[rows, some])
+            tiles.append(datapath.dot(x, y, addend, factor).spread(streams.shape))
+        strips.append(exact.join(tiles, np.hstack))
+    nan = nan_code(config.adder, config.output)
+    return ValueArray(config.output, encode_all(exact.join(strips, np.vstack), config.output, nan))
+
+
+def _blocks(q: Quantized, scales: Array, elements: Array) -> Blocks:
+    """Decode codes whose first axis is the one that the blocks run along."""
+    elements = elements.reshape(len(scales), q.config.block_size, *elements.shape[1:])
+    return Blocks(
+        decode_all(ValueArray(q.config.scale, scales)),
+        decode_all(ValueArray(q.config.element, elements)),
+    )
+
+
+def _factor(a: Quantized, b: Quantized) -> Floats | None:
+    factor = real.multiply(tensor_factor(a), tensor_factor(b))
+    return None if factor == ONE else exact.constant(factor)
