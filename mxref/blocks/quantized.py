@@ -58,6 +58,8 @@ class Quantized:
     ) -> Quantized:
         """Make a tensor from its codes. `length` is its size along `axis` without the padding.
 
+        A `tensor_scale` is rounded to fp32, unless it is a Value.
+
         >>> q = Quantized.from_codes([0x80], [7, 1], Config(element="e2m1", block_size=2))
         >>> q[0].scale, q[0].elements
         (<e8m0 0x80 = 2>, (<e2m1 0x7 = 6>, <e2m1 0x1 = 0.5>))
@@ -80,7 +82,9 @@ class Quantized:
         if tensor_scale is None and config.tensor_scale == "auto":
             raise MxrefError("the config has tensor_scale='auto', so pass the tensor_scale")
         tensor_scale = config.tensor_scale if tensor_scale is None else tensor_scale
-        factor = None if tensor_scale is None else FP32.decode(FP32.round(tensor_scale).code)
+        factor = tensor_scale
+        if not isinstance(factor, Value | None):
+            factor = FP32.decode(FP32.round(factor).code)
         shape = with_length(elements.shape, axis, padded if length is None else length)
         return cls(config, shape, axis, scales, elements, factor)
 

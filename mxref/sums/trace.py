@@ -69,7 +69,9 @@ class Step:
             self.result.hex(),
             f"{self.result:.10g}",
             f"{fmt} {self.result.code:0{fmt.hex_digits}x}" if fmt.bounded else "",
-            f"{self.lost.hex()} ({self.bits_lost} bits)" if self.bits_lost else "",
+            f"{self.lost.hex()} ({self.bits_lost} bit{'s' * (self.bits_lost > 1)})"
+            if self.bits_lost
+            else "",
             " ".join([self.note, *self.result.flags.names]).strip(),
         )
 
