@@ -32,6 +32,12 @@ def test_the_papers_dot_product():
     assert GeneralDot(a, b, PAPER) == 4.4375
 
 
+def test_the_example_in_mxsims_readme():
+    rand = np.random.RandomState(500).rand
+    a, b = (rand(10**4, 1) - 0.5) * 2 * 10**4, (rand(10**4, 1) - 0.5) * 2 * 10**4
+    assert GeneralDot(a, b, E5M2 | {"output_opts": {"format": "d"}}) == -60685376
+
+
 def test_the_papers_matrix_product():
     rand = np.random.RandomState(500).rand
     c, d = (rand(4, 4).T - 0.5) * 2, (rand(4, 4).T - 0.5) * 2
