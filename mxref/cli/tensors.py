@@ -1,0 +1,280 @@
+"""mxref quantize and mxref dequantize."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import click
+import cloup
+import numpy as np
+from gmpy2 import mpq
+
+from mxref.api import dequantize, quantize
+from mxref.blocks.quantized import Block, Quantized
+from mxref.cli.options import (
+    CONVERSION,
+    command,
+    config_options,
+    engine_option,
+    force_option,
+    json_option,
+    take_settings,
+)
+from mxref.cli.output import print_json, print_table
+from mxref.cli.tensor_io import (
+    Results,
+    checked_target,
+    describe,
+    note,
+    reader,
+    result_options,
+    shape_text,
+    text_options,
+)
+from mxref.config.config import Config
+from mxref.errors import MxrefError
+from mxref.files import save
+from mxref.files.layouts import LAYOUTS, OWN, fitted_to, layout_name
+from mxref.files.losses import Losses, measure
+from mxref.files.packing import PACKINGS
+from mxref.scalar.array import ValueArray
+from mxref.scalar.real import to_float
+from mxref.scalar.text import hex_text
+
+_LANES_SHOWN = 32
+_packing_option = cloup.option(
+    "--packing",
+    type=click.Choice(PACKINGS),
+    help="How elements lie in bytes: FP4 pairs in either order, a stream of bits, or one in each.",
+)
+_swizzled_option = cloup.option(
+    "--swizzled", "--swizzle", is_flag=True, help="The scales lie in cuBLAS's tiles of 128x4."
+)
+_codes_of_option = cloup.option(
+    "--codes-of", metavar="FORMAT", help="FILE holds bit patterns of this format, not values."
+)
+
+
+@command("quantize")
+@cloup.argument("file", metavar="FILE[:NAME]")
+@cloup.option(
+    "--out",
+    "-o",
+    metavar="FILE[:NAME]",
+    help="Save the result: as .safetensors, .gguf, .mat or .json by the suffix, else as .npz.",
+)
+@cloup.option("--axis", type=int, help="The axis along which blocks run. [-1]")
+@cloup.option("--scales", metavar="FILE[:NAME]", help="Values of the scales, in place of a rule.")
+@cloup.option(
+    "--show", type=click.IntRange(0), metavar="N", help="Blocks to show. [4, or 0 with --out]"
+)
+@_codes_of_option
+@engine_option
+@force_option
+@json_option
+@cloup.option_group(
+    "Layout of the saved file",
+    cloup.option("--layout", default=OWN, metavar="NAME", help=", ".join(LAYOUTS) + "."),
+    _packing_option,
+    _swizzled_option,
+    cloup.option(
+        "--round-tensor-scale",
+        is_flag=True,
+        help="Let a layout round the float32 that holds the tensor scale or its reciprocal.",
+    ),
+)
+@text_options
+@config_options(CONVERSION)
+def quantize_command(
+    file: str,
+    out: str | None,
+    axis: int | None,
+    scales: str | None,
+    show: int | None,
+    codes_of: str | None,
+    engine: str,
+    force: bool,
+    as_json: bool,
+    layout: str,
+    packing: str | None,
+    swizzled: bool,
+    round_tensor_scale: bool,
+    **flags: Any,
+) -> None:
+    """Convert a tensor to blocks, and report the error and the values clamped or flushed.
+
+    FILE is .npy, .npz, text, CSV, JSON, .mat, safetensors or GGUF; - is standard input. One that
+    is already quantised keeps its codes, so it can be looked at or saved in another layout.
+
+    \b
+    Examples:
+      mxref quantize x.npy --preset mxfp4 --out x.mx
+      mxref quantize model.safetensors:w --preset mxfp4 --layout gpt-oss -o mx.safetensors:w
+    """
+    read, settings, layout = reader(flags), take_settings(flags), layout_name(layout)
+    config = Config(**settings)
+    if out == "-" or (not out and (layout != OWN or packing or swizzled)):
+        raise MxrefError("name a file to save in, with --out")
+    target = checked_target(out, force, True, layout) if out else None
+    x = read(file, codes_of=codes_of, matrix=axis not in (None, 0, -1))
+    if isinstance(x, Quantized):
+        if settings or scales or axis is not None:
+            raise MxrefError(f"{file} is already quantised, as {describe(x)}; dequantize it first")
+        q = x
+    else:
+        given = read(scales, matrix=x.ndim > 1) if scales else None
+        q = quantize(x, config, -1 if axis is None else axis, scales=given, engine=engine)
+        if axis is None and x.shape[-1:] == (1,) and x.size > 1 and config.block_size > 1:
+            note("the last axis has length 1, so each block holds one value; see --axis")
+    q = fitted_to(layout, q) if round_tensor_scale else q
+    losses = measure(x, q) if isinstance(x, ValueArray) else None
+    if out:
+        save(out, q, layout=layout, packing=packing, swizzled=swizzled, force=force)
+    shown = (0 if out else 4) if show is None else show
+    if as_json:
+        where = {"out": target.file, "kind": target.kind.title} if target else {}
+        print_json(_report(q, losses, shown) | where)
+        return
+    _print_report(q, losses, shown)
+    if target:
+        click.echo(f"Wrote {target.file} ({target.kind.title})")
+
+
+@command("dequantize")
+@cloup.argument("file", metavar="FILE[:NAME]")
+@engine_option
+@json_option
+@result_options
+@cloup.option_group(
+    "Bare codes, and checkpoints that are laid out in an unusual way",
+    cloup.option("--scales", metavar="FILE[:NAME]", help="The scale codes for FILE's elements."),
+    cloup.option("--axis", type=int, help="With --scales: the axis along which blocks run. [-1]"),
+    _packing_option,
+    _swizzled_option,
+    _codes_of_option,
+)
+@text_options
+@config_options(("Blocks",))
+def dequantize_command(
+    file: str,
+    engine: str,
+    as_json: bool,
+    scales: str | None,
+    axis: int | None,
+    packing: str | None,
+    swizzled: bool,
+    codes_of: str | None,
+    **flags: Any,
+) -> None:
+    """Turn a quantised tensor back into its exact values, and print or save them.
+
+    FILE is what quantize saved, a GGUF, gpt-oss or NVFP4 checkpoint, or an array of element codes
+    that --scales and a config go with. With --codes and no --to, the tensor stays quantised: so
+    --out makes a file for dot and matmul out of any of these.
+
+    \b
+    Examples:
+      mxref dequantize x.mx --out x.npy
+      mxref dequantize data.npy --scales scales.npy --preset mxfp4 --packing high_first
+    """
+    stays_quantized = flags["codes"] and not flags["to"] and not codes_of
+    read, results = reader(flags), Results(flags, stays_quantized)
+    settings = take_settings(flags)
+    if axis is not None and scales is None:
+        raise MxrefError("--axis goes with --scales; a quantised file knows its own axis")
+    q = read(
+        file,
+        scales=scales,
+        config=Config(**settings) if settings else None,
+        axis=-1 if axis is None else axis,
+        packing=packing,
+        swizzled=swizzled,
+        codes_of=codes_of,
+    )
+    if isinstance(q, ValueArray):
+        if not codes_of and not (q.format.bounded and q.format.bits <= 8):
+            raise MxrefError(
+                f"{file} holds plain values, not a quantised tensor. If they are codes, give "
+                "--scales or --codes-of"
+            )
+        results.give(q, engine, as_json)
+    elif not stays_quantized:
+        results.give(dequantize(q, engine=engine), engine, as_json)
+    elif results.out:
+        save(results.out, q, force=results.force)
+        results.announce(_report(q, None, 0), "quantised values", as_json)
+    elif as_json:
+        print_json(_report(q, None, q.scale_codes.size))
+    else:
+        for _, block in _blocks(q):
+            click.echo(" ".join(map(_code, (block.scale, *block.elements))))
+
+
+def _blocks(q: Quantized) -> Iterator[tuple[tuple[int, ...], Block]]:
+    """Yield each block, row after row, with the index of its scale."""
+    size = q.config.block_size
+    for *row, number in np.ndindex(np.moveaxis(q.scale_codes, q.axis, -1).shape):
+        before, after = row[: q.axis], row[q.axis :]
+        lanes = q.elements[(*before, slice(number * size, (number + 1) * size), *after)]
+        yield (*before, number, *after), Block(q.scales[(*before, number, *after)], tuple(lanes))
+
+
+def _code(value: Any) -> str:
+    return f"{value.code:0{value.format.hex_digits}x}"
+
+
+def _figure(x: mpq | None) -> float | str | None:
+    """Return a float, or exact text for what is outside the range of one."""
+    if x is None:
+        return None
+    return to_float(x) if not x or 1e-300 < to_float(x) < 1e300 else hex_text(x)
+
+
+def _errors(losses: Losses) -> dict[str, float | str | None]:
+    return {
+        "max_error": _figure(losses.max_error if losses.compared else None),
+        "rms_error": _figure(losses.rms_error),
+        "relative_error": _figure(losses.relative_error),
+    }
+
+
+def _report(q: Quantized, losses: Losses | None, shown: int) -> dict[str, Any]:
+    report: dict[str, Any] = {"shape": q.shape, "axis": q.axis, "blocks": q.scale_codes.size}
+    report["tensor_scale"] = None if q.tensor_scale is None else q.tensor_scale.hex()
+    if losses:
+        counts = ("values", "unchanged", "clamped", "flushed", "spoiled", "nonfinite")
+        report |= {name: getattr(losses, name) for name in counts} | _errors(losses)
+    report["first_blocks"] = [
+        {
+            "index": index,
+            "scale": str(block.scale),
+            "scale_code": f"0x{_code(block.scale)}",
+            "elements": list(map(str, block.elements)),
+            "element_codes": [f"0x{_code(x)}" for x in block.elements],
+        }
+        for index, block in islice(_blocks(q), shown)
+    ]
+    return report | {"config": q.config.to_dict()}
+
+
+def _print_report(q: Quantized, losses: Losses | None, shown: int) -> None:
+    count = q.scale_codes.size
+    rows = [("shape", shape_text(q.shape)), ("format", describe(q)), ("blocks", f"{count:,}")]
+    if losses:
+        for name, figure in _errors(losses).items():
+            text = f"{figure:.6g}" if isinstance(figure, float) else figure or "-"
+            rows.append((name.replace("_", " "), text))
+        counts = {"clamped": losses.clamped, "flushed to zero": losses.flushed}
+        rare = {"NaN or Inf given": losses.nonfinite, "made NaN or Inf": losses.spoiled}
+        counts |= {name: number for name, number in rare.items() if number}
+        for name, number in (counts | {"unchanged": losses.unchanged}).items():
+            rows.append((name, f"{number:,} of {losses.values:,}"))
+    print_table(rows)
+    for index, block in islice(_blocks(q), shown):
+        used = min(q.shape[q.axis] - index[q.axis] * q.config.block_size, q.config.block_size)
+        lanes, more = block.elements[: min(used, _LANES_SHOWN)], ["..."] * (used > _LANES_SHOWN)
+        click.echo(f"\nblock {list(index)}: scale {block.scale} (code {_code(block.scale)})")
+        click.echo(" ".join(["  codes   ", *map(_code, lanes), *more]))
+        click.echo(" ".join(["  elements", *map(str, lanes), *more]))
+    if 0 < shown < count:
+        click.echo(f"\n... and {count - shown:,} more; see --show and --out")

@@ -1,0 +1,103 @@
+"""What every kind of file is read into, and the guards that all the readers share."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from math import prod
+from typing import Final, NamedTuple, TypeAlias
+
+from mxref.blocks.quantized import Quantized
+from mxref.errors import MxrefError, brief
+from mxref.scalar.array import Array, ValueArray
+
+Entry: TypeAlias = Array | ValueArray | Quantized
+"""One tensor of a file. Integers stay a NumPy array, since they may be codes or packed bytes."""
+
+HEADER: Final = "mxref"
+"""The name under which a file holds the JSON text that describes its quantised tensors."""
+
+MAX_AXES: Final = 32
+MAX_HEADER_BYTES: Final = 1 << 24
+_MAX_EMPTY_EXTENT: Final = 1 << 20
+# Data that inflates to more than this many bytes, and by more than this factor, is refused.
+_MAX_INFLATED_BYTES: Final = 1 << 26
+_MAX_INFLATION: Final = 200
+
+
+class Contents(NamedTuple):
+    """An opened file: a function to read each tensor, so that only those asked for are read.
+
+    `others` names those that are no arrays of numbers. Their readers only say so.
+    """
+
+    readers: dict[str, Callable[[], Entry]]
+    header: str | None = None
+    others: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What the user has said about a file that the file itself does not. None is unknown."""
+
+    decimal_comma: bool | None = None
+    header: bool | None = None
+    packing: str | None = None
+
+
+class ReadingWarning(UserWarning):
+    """A file was read in the usual way, but could have been meant in another."""
+
+
+_source: ContextVar[str] = ContextVar("source", default="")
+
+
+@contextmanager
+def reading(source: str) -> Iterator[None]:
+    """Put the name of a file in front of the errors and warnings about it."""
+    token = _source.set(source)
+    try:
+        yield
+    except MxrefError as error:
+        raise MxrefError(f"{source}: {error}") from None
+    except MemoryError:
+        raise MxrefError(f"{source}: there is not enough memory to read it") from None
+    except OSError as error:
+        raise MxrefError(f"cannot read {source}: {error.strerror or error}") from None
+    finally:
+        _source.reset(token)
+
+
+def warn(message: str) -> None:
+    warnings.warn(f"{_source.get()}: {message}", ReadingWarning, stacklevel=2)
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Report whatever a format's own library raises on a bad file, which can be anything."""
+    try:
+        yield
+    except (MxrefError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise MxrefError(f"it is not a valid {kind} file, or is cut short: {reason}") from None
+
+
+def checked_size(shape: Sequence[int]) -> int:
+    """Return the number of entries in a shape that a file claims."""
+    size = prod(shape)
+    is_vast_void = not size and prod(filter(None, shape)) > _MAX_EMPTY_EXTENT
+    if len(shape) > MAX_AXES or min(shape, default=0) < 0 or is_vast_void:
+        raise MxrefError(f"it claims the impossible shape {brief(tuple(shape))}")
+    return size
+
+
+def check_inflation(stored: int, inflated: int) -> None:
+    """Refuse a decompression bomb before any of it is inflated."""
+    if inflated > max(_MAX_INFLATED_BYTES, _MAX_INFLATION * stored):
+        raise MxrefError(
+            f"{stored:,} bytes of it claim to inflate to {inflated:,}, which is past the limit "
+            f"of {_MAX_INFLATION} times; if that is real data, save it without compression"
+        )

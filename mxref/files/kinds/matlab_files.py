@@ -1,0 +1,171 @@
+"""MATLAB's .mat, up to version 7, through SciPy."""
+
+import io
+import re
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from mxref.errors import MxrefError, brief
+from mxref.extras import need
+from mxref.files.casts import entry_of, host_array
+from mxref.files.contents import (
+    HEADER,
+    Contents,
+    Entry,
+    Hints,
+    check_inflation,
+    checked_size,
+    library_errors,
+)
+from mxref.scalar.array import Array
+
+# Numbers from the MAT-file format's tables of data types and array classes.
+_MATRIX, _COMPRESSED, _COMPLEX_FLAG = 14, 15, 0x800
+_ITEM_SIZES: Final = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+_TEXT_SIZES: Final = {16: 1, 17: 2, 18: 4}
+_CHAR, _OPAQUE, _NUMERIC = 4, 17, range(6, 16)
+_NOT_NUMBERS: Final = {
+    1: "a cell array; save cell2mat of it",
+    2: "a struct; save its fields as variables, with save(file, '-struct', name)",
+    _CHAR: "text",
+    5: "sparse; save full() of it",
+}
+_PREAMBLE, _BANNER, _LEAD = 128, 116, 1024
+_MAX_BYTES: Final = (1 << 31) - _LEAD
+
+
+class _Variable(NamedTuple):
+    name: str
+    start: int
+    end: int
+    problem: str | None
+
+
+def open_matlab(path: Path, hints: Hints) -> Contents:
+    scipy_io = need("scipy.io", "files")
+    with library_errors("MATLAB"), path.open("rb") as stream:
+        version, _ = scipy_io.matlab.matfile_version(stream)
+        if version == 2:
+            raise MxrefError("it is a MATLAB v7.3 (HDF5) file; save it again with -v7")
+        if version == 0:
+            return _open_version_4(path)
+        variables = {variable.name: variable for variable in _variables(stream)}
+        header = variables.pop(HEADER, None)
+        text = "".join(_load(path, header).ravel()) if header else None
+    others = frozenset(name for name, variable in variables.items() if variable.problem)
+    return Contents({n: partial(_read, path, v) for n, v in variables.items() if n}, text, others)
+
+
+def write_matlab(path: Path, entries: Mapping[str, Entry], header: str | None) -> None:
+    scipy_io = need("scipy.io", "files")
+    variables: dict[str, object] = {HEADER: header} if header else {}
+    for name, entry in entries.items():
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name):
+            raise MxrefError(f"{brief(name)} cannot be the name of a MATLAB variable")
+        array = host_array(entry)
+        array = array.astype(np.float32) if array.dtype == np.float16 else array
+        if array.nbytes > _MAX_BYTES:
+            raise MxrefError("a variable in a .mat file is limited to 2 GB; use .npy or .npz")
+        variables[name] = array
+    buffer = io.BytesIO()
+    scipy_io.savemat(buffer, variables)
+    data = buffer.getbuffer()
+    data[:_BANNER] = b"MATLAB 5.0 MAT-file, written by mxref".ljust(_BANNER)  # SciPy's has a date.
+    path.write_bytes(data)
+
+
+def _open_version_4(path: Path) -> Contents:
+    scipy_io = need("scipy.io", "files")
+    kinds = {name: (shape, kind) for name, shape, kind in scipy_io.whosmat(path, appendmat=False)}
+
+    def read(name: str) -> Entry:
+        shape, kind = kinds[name]
+        if kind != "double":
+            raise MxrefError(f"{name} is {kind}, not a full array of numbers")
+        if checked_size([int(n) for n in shape]) > path.stat().st_size:
+            raise MxrefError(f"it claims a shape that it has no room for: {brief(shape)}")
+        with library_errors("MATLAB"):
+            return entry_of(scipy_io.loadmat(path, appendmat=False, variable_names=[name])[name])
+
+    return Contents({name: partial(read, name) for name in kinds})
+
+
+def _read(path: Path, variable: _Variable) -> Entry:
+    with library_errors("MATLAB"):
+        return entry_of(_load(path, variable))
+
+
+def _load(path: Path, variable: _Variable) -> Array:
+    """Give SciPy a file of just this variable, so that it sees nothing that is unchecked."""
+    if variable.problem:
+        raise MxrefError(f"{variable.name} is {variable.problem}")
+    with path.open("rb") as stream:
+        preamble = stream.read(_PREAMBLE)
+        stream.seek(variable.start)
+        alone = io.BytesIO(preamble + stream.read(variable.end - variable.start))
+    return np.asarray(need("scipy.io", "files").loadmat(alone)[variable.name])
+
+
+def _variables(stream: io.BufferedReader) -> Iterator[_Variable]:
+    """Check the tags of each variable. SciPy trusts them, and a wrong one crashes Python."""
+    length = stream.seek(0, io.SEEK_END)
+    stream.seek(_PREAMBLE - 2)
+    order, start = "<" if stream.read(2) == b"IM" else ">", _PREAMBLE
+    while start < length:
+        stream.seek(start)
+        tag = stream.read(8)
+        kind, stored = struct.unpack(f"{order}II", tag)
+        end = start + 8 + stored
+        if end > length:
+            raise EOFError("a variable runs past the end")
+        lead = stream.read(min(stored, 4 * _LEAD))
+        lead = zlib.decompressobj().decompress(lead, _LEAD) if kind == _COMPRESSED else tag + lead
+        name, problem = _describe(lead, order, stored)
+        yield _Variable(name, start, end, problem)
+        start = end
+
+
+def _describe(lead: bytes, order: str, stored: int) -> tuple[str, str | None]:
+    """Return the name in the first bytes of a variable, and why it cannot be read, if so."""
+    kind, size = struct.unpack_from(f"{order}II", lead)
+    fields = _fields(lead, order)
+    _, flag_bytes, flag_data = next(fields)
+    if kind != _MATRIX or flag_bytes != 8:
+        raise ValueError("a variable has a wrong tag")
+    flags, _ = struct.unpack(f"{order}II", flag_data)
+    array_class = flags & 0xFF
+    sides = b"" if array_class == _OPAQUE else next(fields)[2]
+    name = next(fields)[2].decode("latin-1")
+    if array_class not in _NUMERIC and (name, array_class) != (HEADER, _CHAR):
+        return name, _NOT_NUMBERS.get(array_class, "an object, not an array of numbers")
+    if flags & _COMPLEX_FLAG:
+        return name, "complex; save real() or imag() of it"
+    data_type, data_bytes, _ = next(fields)
+    item_size = (_ITEM_SIZES | (_TEXT_SIZES if array_class == _CHAR else {})).get(data_type)
+    shape = struct.unpack(f"{order}{len(sides) // 4}i", sides)
+    if not item_size or data_bytes != checked_size(shape) * item_size or data_bytes > size:
+        raise ValueError(f"the data of {brief(name)} does not match its shape {brief(shape)}")
+    try:
+        check_inflation(stored, size)
+    except MxrefError as error:
+        return name, f"too large: {error}"
+    return name, None
+
+
+def _fields(lead: bytes, order: str) -> Iterator[tuple[int, int, bytes]]:
+    """Yield the type, the length and the bytes at hand of each field of a variable."""
+    at = 8
+    while True:
+        kind, size = struct.unpack_from(f"{order}II", lead, at)
+        if kind >> 16:  # Up to four bytes share a word with their tag.
+            yield kind & 0xFFFF, kind >> 16, lead[at + 4 : at + 8][: kind >> 16]
+            at += 8
+        else:
+            yield kind, size, lead[at + 8 : at + 8 + size]
+            at += 8 + size + -size % 8

@@ -1,0 +1,1 @@
+"""Numbers in text, as people, spreadsheets, MATLAB and NumPy write them."""
