@@ -1,0 +1,404 @@
+"""Directed cases for quantize and dequantize. Every lane of a case carries a probe of its own."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Final
+
+from gmpy2 import mpq
+
+from mxref.blocks.convert import Converter
+from mxref.config.config import POWER_OF_TWO_RULES
+from mxref.scalar.modes import STOCHASTIC
+from mxref.scalar.random import SeededBits
+from mxref.scalar.real import rational
+from mxref.suites.cases.chance import SIGNS
+from mxref.suites.cases.codes import Codes, Dyadic, dyadic_of, lead
+from mxref.suites.cases.family import Attempts, Family
+from mxref.suites.cases.generic import PortCases, class_of
+from mxref.suites.cases.probes import PLACES, Probe, Probes, first_change
+from mxref.suites.operations.base import Words
+
+_MOST_PROBES: Final = 6000
+
+
+def deal(probes: list[Probe], size: int, spare: Iterator[int]) -> Iterator[list[Probe | None]]:
+    """Yield a probe for each lane, until every lane has had every probe.
+
+    `spare` names, for each case, a lane to leave empty. It loses nothing by the wait.
+    """
+    turns = [0] * size
+    starts = [lane * len(probes) // size for lane in range(size)]
+    while min(turns) < len(probes):
+        skipped = next(spare)
+        hand: list[Probe | None] = [
+            probes[(start + turn) % len(probes)] for start, turn in zip(starts, turns, strict=True)
+        ]
+        turns = [turn + 1 for turn in turns]
+        if skipped >= 0:
+            hand[skipped] = None
+            turns[skipped] -= 1
+        yield hand
+
+
+class QuantizeCases(PortCases):
+    """One lane, the anchor, is the largest and so fixes the scale. The others are probes."""
+
+    @cached_property
+    def x(self) -> Codes:
+        return self.codes("x")
+
+    @cached_property
+    def _converter(self) -> Converter:
+        config = self.config
+        if config.scale_rounding in STOCHASTIC:
+            config = config.replace(scale_rounding="ties_even")
+        return Converter(config, SeededBits(0))
+
+    def families(self) -> Iterator[Family]:
+        size, x, element = self.config.block_size, self.x, self.codes("p")
+        probes = Probes(self.chance, element.format, lambda _: x.precision - 1)
+        yield Family(self.packed("range/ends", probes.ends()), 220)
+        yield Family(self.packed("carry/binade", probes.carries()), 40)
+        for place in PLACES:
+            core = 270 if place == "tie" else 48
+            yield Family(self.packed(f"round/{place}", probes.everywhere(place)), core, 2)
+        yield Family(self.packed("sticky/normal", probes.stickies([element.top - 1])), 220, 2)
+        yield Family(self.packed("sticky/each_binade", probes.stickies()), 100, 8)
+        yield Family(self.each_scale(probes), 280, 3)
+        yield Family(self.gaps(), 80, 2)
+        yield Family(self.subnormal_inputs(), 64)
+        yield Family(self.each_binade(), 300, 2)
+        yield Family(self.maximum_in_each_lane(), 4 * size, 4)
+        yield Family(self.maximum_by_one_bit(), 2 * size, 3)
+        yield Family(self.saturation(), 2 * size, 2)
+        yield Family(self.alone(), 3 * size)
+        yield Family(self.specials(), size * len(x.specials), 2)
+        yield Family(self.special_blocks(), 80)
+        if self.config.scale_rule not in (*POWER_OF_TWO_RULES, "given"):
+            yield Family(self.scale_rounding(), 500, 4)
+        for port in self.ports[1:]:
+            yield Family(self.crossed(self.ports[0], port), 200)
+
+    def divisor(self, rank: int) -> Dyadic:
+        """Return what the lanes are divided by, if the largest has this rank."""
+        if self.config.scale_rule == "given":
+            return dyadic_of(rational(self.config.scale.real_of(self._given(rank)))) or (1, 0)
+        converter, largest = self._converter, self.x.format.real_of(self.x.code(rank))
+        if self.config.tensor_scale == "auto":
+            converter.fit_tensor(rational(largest))
+        scale = converter.choose_scale([largest], 0)
+        return dyadic_of(scale * converter.tensor.value) if isinstance(scale, mpq) else (0, 0)
+
+    def _given(self, rank: int) -> int:
+        n, e = self.x.magnitude(rank)
+        return self.codes("scale").near(n, e - self.codes("p").top)
+
+    def _words(self, lanes: list[int], anchor: int) -> Words:
+        given = {"given_scale": [self._given(anchor)]} if self.config.scale_rule == "given" else {}
+        return {"x": lanes} | given
+
+    def _anchor(self, scale: Dyadic) -> int:
+        """Return the rank of the largest element under this scale."""
+        n, e = dyadic_of(self.config.element.max)
+        if self.config.scale_rule == "ceil":
+            n, e = 1, self.codes("p").top
+        tensor = (1, 0) if self.config.tensor_scale == "auto" else self._tensor
+        exponent = e + scale[1] + tensor[1] - self.config.scale_adjust
+        rank = self.x.rank(n * scale[0] * tensor[0], exponent)[0]
+        return min(max(rank, self.x.min_rank), self.x.max_rank)
+
+    @cached_property
+    def _tensor(self) -> Dyadic:
+        return dyadic_of(self._converter.tensor.value)
+
+    def _roomy_scale(self) -> Dyadic:
+        """Return a scale under which every element is a normal input, if there is one."""
+        x, element, scale = self.x, self.codes("p"), self.codes("scale")
+        offset = 0 if self.config.tensor_scale == "auto" else lead(self._tensor)
+        high = min(scale.top, x.top - element.top - 1 - offset)
+        low = x.normal - element.low + 2 - offset + x.precision * x.is_fixed
+        binade = self.chance.between(min(max(scale.normal, low), high), high)
+        width = self.chance.between(1, scale.precision)
+        return self.chance.odd(width), binade - width + 1
+
+    def _fill(self, hand: Iterable[Probe | None], anchor: int) -> Words:
+        """Return a block of probes. One so large that it would change the scale is cut back."""
+        x, (n, e) = self.x, self.divisor(anchor)
+        filler, lanes = x.code(anchor, self.chance.flip()), []
+        for probe in hand:
+            if probe is None:
+                lanes.append(filler)
+                continue
+            rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
+            rank += probe.nudge if is_exact or probe.nudge > 0 else 0
+            if rank > anchor and self.divisor(min(rank, x.max_rank)) != (n, e):
+                rank = anchor
+            lanes.append(x.code(rank, probe.n < 0))
+        return self._words(lanes, anchor)
+
+    def _hands(self, probes: Iterable[Probe]) -> Iterator[list[Probe | None]]:
+        size, chosen = self.config.block_size, list(islice(probes, _MOST_PROBES))
+        first = self.chance.between(0, size - 1)
+        spare = (turn % size if size > 1 else -1 for turn in range(first, 1 << 62))
+        return deal(chosen, size, spare)
+
+    def packed(self, label: str, probes: Iterable[Probe]) -> Attempts:
+        for hand in self._hands(probes):
+            # A block of one reaches small elements only under a scale that is clamped.
+            scale = self._roomy_scale() if len(hand) > 1 else (1, self.codes("scale").low)
+            yield label, self._fill(hand, self._anchor(scale))
+
+    def each_scale(self, probes: Probes) -> Attempts:
+        """Yield ties and their neighbours under every scale."""
+        scale, chance, size = self.codes("scale"), self.chance, self.config.block_size
+        near_ties = [p for place in list(PLACES)[:3] for p in probes.everywhere(place, 64)]
+        near_ties = chance.shuffled(near_ties)
+        turns = range(0, len(near_ties), max(size - 1, 1))
+        for rank, first in chance.cross(
+            scale.ranks(chance), turns if scale.precision > 1 else [0, 1]
+        ):
+            first = first if scale.precision > 1 else chance.pick(turns)
+            hand: list[Probe | None] = [
+                near_ties[(first + lane) % len(near_ties)] for lane in range(size - 1)
+            ]
+            hand.insert(chance.between(0, size - 1), None)
+            yield "scale/code", self._fill(hand, self._anchor(scale.magnitude(rank)))
+
+    def gaps(self) -> Attempts:
+        """Yield every distance below the maximum, far past where an element vanishes."""
+        x, chance = self.x, self.chance
+        gaps = chance.spread(0, x.top - x.low, 300)
+        probes = [Probe("", sign, -gap) for gap, sign in chance.cross(gaps, (1, -1))]
+        for near in (True, False):
+            for hand in self._hands(p for p in probes if not near or -p.e < 72):
+                deepest = max((-probe.e for probe in hand if probe), default=0)
+                highest = min(x.top, self.codes("scale").top + self.codes("p").top)
+                top = chance.between(x.low + deepest, max(highest, x.low + deepest))
+                lanes = [
+                    x.in_binade(chance, top + probe.e, probe.n < 0) if probe else x.near(1, top)
+                    for probe in hand
+                ]
+                yield "align/gap", self._words(lanes, x.rank(1, top)[0])
+
+    def subnormal_inputs(self) -> Attempts:
+        x, chance, size = self.x, self.chance, self.config.block_size
+        if x.min_rank == x.normal_rank:
+            return
+        reach = min(self.codes("p").top - self.codes("p").low, 32)
+        for above, _ in chance.cross(chance.spread(-min(x.fraction_bits, 4), reach, 40), range(8)):
+            top = min(x.normal + above, x.top)
+            lanes = [
+                x.in_binade(
+                    chance, max(min(top, x.normal - 1) - chance.bits(2), x.low), chance.flip()
+                )
+                for _ in range(size)
+            ]
+            lanes[chance.between(0, size - 1)] = x.near(chance.sign(), top)
+            yield "operand/subnormal", self._words(lanes, x.rank(1, top)[0])
+
+    def _under(self, rank: int) -> list[int]:
+        """Return a block of random values, no larger than this rank and not far below it."""
+        x, chance = self.x, self.chance
+        low = max(rank - (4 << x.fraction_bits), 0)
+        return [x.code(chance.between(low, rank), chance.flip()) for _ in self._lanes]
+
+    @property
+    def _lanes(self) -> range:
+        return range(self.config.block_size)
+
+    def _topped(self, lanes: list[int], lane: int | None, rank: int, negative: bool) -> Words:
+        lanes[self.chance.pick(self._lanes) if lane is None else lane] = self.x.code(rank, negative)
+        return self._words(lanes, min(rank, self.x.max_rank))
+
+    def _threshold(self, binade: int) -> int:
+        """Return the first rank in a binade or just past it at which the scale changes."""
+        x = self.x
+        low, high = (min(x.rank(1, binade + n)[0], x.max_rank) for n in (0, 1))
+        if self.config.scale_rule == "floor" and not self.config.tensor_scale:
+            return high
+        return first_change(low, high, self.divisor, self.divisor(low))
+
+    def each_binade(self) -> Attempts:
+        """Yield a maximum of every exponent, on each side of where the scale steps."""
+        x, chance = self.x, self.chance
+        binades = chance.spread(x.low, x.top, 300)
+        steps = {binade: self._threshold(binade) for binade in binades}
+        for binade, shape in chance.cross(binades, range(5)):
+            power = x.rank(1, binade)[0]
+            last = min(x.rank(1, binade + 1)[0] - 1, x.max_rank)
+            rank = (power, last, steps[binade], steps[binade] - 1, power + 1)[shape]
+            name = ("power_of_two", "under_power_of_two", "at_step", "under_step", "over_power")
+            yield f"max/{name[shape]}", self._topped(self._under(rank), None, rank, chance.flip())
+
+    @cached_property
+    def _steps(self) -> list[int]:
+        binades = (lead(self.x.magnitude(self._anchor(self._roomy_scale()))) for _ in range(24))
+        return [self._threshold(min(binade, self.x.top - 1)) for binade in binades]
+
+    def maximum_in_each_lane(self) -> Attempts:
+        """Yield a lane that alone lifts the scale, against all the others and against each."""
+        x, chance = self.x, self.chance
+        for lane, negative, is_close in chance.cross(self._lanes, x.signs, SIGNS):
+            step = chance.pick(self._steps)
+            close = [x.code(step - 1, chance.flip()) for _ in self._lanes]
+            lanes = close if is_close else self._under(step - 1)
+            yield f"max/lane={lane}", self._topped(lanes, lane, step, negative)
+        for lane, other in chance.cross(self._lanes, self._lanes):
+            step = chance.pick(self._steps)
+            lanes = self._under(max(step - 1 - (1 << x.fraction_bits) * (not x.is_fixed), 0))
+            lanes[other] = x.code(step - 1, chance.flip())
+            if lane == other:
+                lanes[lane - 1] = x.code(step, True)
+            label = "max/tied" if lane == other else f"max/lane={lane}"
+            yield label, self._topped(lanes, lane, step, lane != other and chance.flip())
+
+    def maximum_by_one_bit(self) -> Attempts:
+        """Yield a maximum that one bit sets apart, while all lower bits favour the others."""
+        x, chance = self.x, self.chance
+        bits = chance.spread(0, x.max_rank.bit_length() - 1, 130)
+        for bit, lane in chance.cross(bits, self._lanes):
+            step = chance.pick(self._steps)
+            if bit < x.fraction_bits:
+                rank, other = min(step - 1 + (1 << bit), x.max_rank), step - 1
+            else:
+                rank = min((step >> bit | 1) << bit, x.max_rank >> bit << bit)
+                other = rank - 1
+                rank = min(rank | chance.bits(bit) * chance.flip(), x.max_rank)
+                other = other if chance.flip() else max(rank ^ 1 << bit, 0) | (x.normal_rank - 1)
+            lanes = [x.code(min(other, rank), chance.flip()) for _ in self._lanes]
+            yield f"max/bit={bit}", self._topped(lanes, lane, rank, chance.flip())
+
+    def saturation(self) -> Attempts:
+        """Yield lanes around the largest element, and far past it under the largest scale."""
+        x, chance, element = self.x, self.chance, self.codes("p")
+        steps, step = element.magnitude(element.max_rank)
+        for lane, (halves, nudge), negative in chance.cross(
+            self._lanes, [(0, 1), (1, -1), (1, 0), (1, 1), (2, -1), (2, 0)], x.signs
+        ):
+            anchor = self._anchor(self._roomy_scale())
+            n, e = self.divisor(anchor)
+            rank = max(x.rank((2 * steps + halves) * n, step - 1 + e)[0] + nudge, 0)
+            yield "overflow/element", self._topped(self._under(anchor), lane, rank, negative)
+        first = self.codes("scale").top + element.top
+        for binade, _ in chance.cross(chance.spread(first, x.top, 40), range(4)):
+            lanes = [x.in_binade(chance, binade, chance.flip()) for _ in self._lanes]
+            yield "overflow/scale_clamped", self._words(lanes, x.rank(1, binade)[0])
+
+    def alone(self) -> Attempts:
+        x = self.x
+        for lane, (name, code) in self.chance.cross(self._lanes, x.landmarks):
+            lanes = [x.zero] * len(self._lanes)
+            lanes[lane] = code
+            yield f"operand/alone/{name}", {"x": lanes}
+
+    def specials(self) -> Attempts:
+        x, chance = self.x, self.chance
+        for named in (x.specials, [("nan", code) for code in x.nans]):
+            for lane, (name, code) in chance.cross(self._lanes, named):
+                anchor = self._anchor(self._roomy_scale())
+                lanes = self._under(anchor if name == "nan" or chance.flip() else x.max_rank)
+                lanes[lane] = code
+                yield f"special/{name}/lane={lane}", self._words(lanes, anchor)
+
+    def special_blocks(self) -> Attempts:
+        """Yield blocks of one class of code, and of every two."""
+        x, chance = self.x, self.chance
+        few = [item for item in x.landmarks if "zero" in item[0]] + x.specials[:3]
+        for name, code in x.landmarks + x.specials:
+            yield f"{class_of(name)}/all_{name}", {"x": [code] * len(self._lanes)}
+        for others in (few, x.landmarks):
+            for one, other, is_mixed in chance.cross(few, others, SIGNS):
+                lanes = [other[1] if is_mixed and chance.flip() else one[1] for _ in self._lanes]
+                lanes[chance.pick(self._lanes)] = other[1]
+                yield f"{class_of(one[0], other[0])}/{one[0]}+{other[0]}", {"x": lanes}
+
+    def scale_rounding(self) -> Attempts:
+        """Yield maxima that put the unrounded scale on each probe of the scale format."""
+        x, chance = self.x, self.chance
+        n, e = (1, 0) if self.config.scale_rule == "p3109" else dyadic_of(self.config.element.max)
+        if self.config.tensor_scale != "auto":
+            n, e = n * self._tensor[0], e + self._tensor[1]
+        probes = Probes(chance, self.config.scale, lambda _: x.precision - n.bit_length())
+        first = [*probes.ends(), *islice(probes.stickies(), 120)]
+        later = [probe for place in PLACES for probe in probes.everywhere(place)]
+        for probe in chance.shuffled(first) + chance.shuffled(later):
+            rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
+            rank = min(max(rank + probe.nudge * (is_exact or probe.nudge > 0), 0), x.max_rank)
+            yield f"scale/{probe.label}", self._topped(self._under(rank), None, rank, chance.flip())
+
+
+class DequantizeCases(PortCases):
+    """Every element in every lane, under every scale and most of all those that round it."""
+
+    def families(self) -> Iterator[Family]:
+        element, size = self.codes("p"), self.config.block_size
+        codes = [
+            element.code(rank, negative)
+            for rank in element.ranks(self.chance)
+            for negative in element.signs
+        ]
+        codes = list(dict.fromkeys(codes + [c for _, c in element.landmarks + element.specials]))
+        codes = self.chance.shuffled(codes)
+        yield Family(self.each_lane(codes), len(codes))
+        yield Family(self.each_pair(codes), 256, 4)
+        yield Family(self.range_ends(codes), 128, 8)
+        yield Family(self.special_scales(codes), 4 * -(-len(codes) // size))
+        probes = Probes(self.chance, self.config.output, lambda _: element.precision - 1)
+        if element.precision > 8:  # Otherwise every element has been tried.
+            yield Family(self.aimed("sticky/output", probes.stickies([0])), 100, 2)
+            for place in PLACES:
+                yield Family(self.aimed(f"round/{place}", probes.everywhere(place)), 40)
+        for port in self.ports[2:]:
+            yield Family(self.each_field(port), 24)
+            yield Family(self.each_code(port), 100, 2)
+            yield Family(self.crossed(self.ports[0], port), 40)
+
+    def _block(self, scale: int, codes: list[int], first: int) -> Words:
+        size = self.config.block_size
+        return {"scale": [scale], "p": [codes[(first + lane) % len(codes)] for lane in range(size)]}
+
+    def _roomy_binade(self) -> int:
+        element, scale, output = self.codes("p"), self.codes("scale"), self.codes("y")
+        high = max(min(scale.top, output.top - element.top - 1), scale.normal)
+        return self.chance.between(min(max(scale.normal, output.normal - element.low), high), high)
+
+    def each_lane(self, codes: list[int]) -> Attempts:
+        for first, _ in self.chance.cross(range(len(codes)), range(2)):
+            scale = self.codes("scale").in_binade(self.chance, self._roomy_binade())
+            yield "operand/each_lane", self._block(scale, codes, first)
+
+    def each_pair(self, codes: list[int]) -> Attempts:
+        scale, firsts = self.codes("scale"), range(0, len(codes), self.config.block_size)
+        for rank, first, negative in self.chance.cross(
+            scale.ranks(self.chance), firsts, scale.signs
+        ):
+            yield "scale/code", self._block(scale.code(rank, negative), codes, first)
+
+    def range_ends(self, codes: list[int]) -> Attempts:
+        """Yield every element in every lane, at the scales that push some out of the range."""
+        element, scale, output = self.codes("p"), self.codes("scale"), self.codes("y")
+        spans = {
+            "underflow": (output.low - element.top - 2, output.normal - element.low),
+            "overflow": (output.top - element.top, output.top - element.low + 1),
+        }
+        binades = [
+            (name, binade)
+            for name, (low, high) in spans.items()
+            for binade in self.chance.spread(max(low, scale.low), min(high, scale.top), 64)
+        ]
+        for (name, binade), first in self.chance.cross(binades, range(len(codes))):
+            yield f"{name}/output", self._block(scale.in_binade(self.chance, binade), codes, first)
+
+    def special_scales(self, codes: list[int]) -> Attempts:
+        scale, firsts = self.codes("scale"), range(0, len(codes), self.config.block_size)
+        for (name, code), first in self.chance.cross(scale.landmarks + scale.specials, firsts):
+            yield f"scale/{name}", self._block(code, codes, first)
+
+    def aimed(self, label: str, probes: Iterable[Probe]) -> Attempts:
+        """Yield the probes' significands: a block's lanes cannot all have their exponents."""
+        element, scale = self.codes("p"), self.codes("scale")
+        chosen = list(islice(probes, _MOST_PROBES))
+        for hand in deal(chosen, self.config.block_size, iter(lambda: -1, 0)):
+            lanes = [element.near(p.n, element.top - p.n.bit_length(), p.nudge) for p in hand if p]
+            yield label, {"scale": [scale.near(1, self._roomy_binade())], "p": lanes}

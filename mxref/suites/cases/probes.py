@@ -1,0 +1,133 @@
+"""Unrounded values at which a rounding to some format can go wrong."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Final, NamedTuple
+
+from mxref.scalar.formats import Format
+from mxref.suites.cases.chance import Chance
+from mxref.suites.cases.codes import Codes, Dyadic, codes_of
+
+# For each place between two neighbours: halves of a step, and a nudge by the least amount.
+PLACES: Final = {
+    "tie": (1, 0),
+    "above_tie": (1, 1),
+    "below_tie": (1, -1),
+    "exact": (0, 0),
+    "above_exact": (0, 1),
+    "below_exact": (2, -1),
+}
+
+# A lone bit decides these: the place, and the last kept bit under which it does.
+STICKY_PLACES: Final = (
+    ("above_tie", 0),
+    ("below_tie", 1),
+    ("above_exact", 0),
+    ("above_tie", 1),
+    ("below_exact", 1),
+)
+
+
+class Probe(NamedTuple):
+    """The value ``n * 2**e``, or with a `nudge` the nearest input outside or inside it."""
+
+    label: str
+    n: int
+    e: int
+    nudge: int = 0
+
+
+def tail(place: str, distance: int) -> Dyadic:
+    """Return the part of a step that is dropped. Distance 1 is the guard bit.
+
+    >>> tail("above_tie", 4), tail("below_exact", 3)
+    ((9, -4), (7, -3))
+    """
+    halves, nudge = PLACES[place]
+    return ((halves << (distance - 1)) + nudge, -distance) if nudge else (halves, -1)
+
+
+def steps_in(chance: Chance, fmt: Format, binade: int, parity: int) -> tuple[int, int]:
+    """Return a random value of a binade as a count of steps, and the exponent of a step."""
+    step = fmt.step_exponent(binade) or 0
+    if binade <= step:
+        return int(binade == step), step
+    return (1 << (binade - step) | chance.bits(binade - step)) & ~1 | parity, step
+
+
+def first_change(low: int, high: int, test: Callable[[int], object], start: object) -> int:
+    """Return the least integer above `low` at which `test` no longer gives `start`.
+
+    In a range of more than 2**160, the answer is only that close.
+    """
+    for _ in range(160):
+        if high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if test(middle) == start else (low, middle)
+    return high
+
+
+class Probes:
+    """The probes of a rounding to `fmt`.
+
+    `depth` gives, for a binade, how many bits an unrounded value can have below its leading one.
+    """
+
+    def __init__(self, chance: Chance, fmt: Format, depth: Callable[[int], int]) -> None:
+        self.chance, self.format, self.depth = chance, fmt, depth
+        self.codes: Codes = codes_of(fmt)
+
+    def _at(self, label: str, rank: int, place: str, negative: bool) -> Probe:
+        (steps, step), (halves, nudge) = self.codes.magnitude(rank), PLACES[place]
+        if not rank:  # With no subnormals, the first step is a long one.
+            step = self.codes.low
+        if not rank and not halves and nudge:
+            return Probe(label, -1 if negative else 1, step - self.depth(step) - 2, nudge)
+        return Probe(label, (-1) ** negative * (2 * steps + halves), step - 1, nudge)
+
+    def ends(self) -> Iterator[Probe]:
+        """Yield every place around zero, the least normal value and the largest."""
+        codes = self.codes
+        ranks = sorted({0, *codes.end_ranks, codes.max_rank + 1, codes.max_rank + 2})
+        for rank, place, negative in self.chance.cross(ranks, PLACES, (False, True)):
+            end = "min" if rank < 4 else "max" if rank > codes.max_rank - 4 else "min_normal"
+            yield self._at(f"range/{end}/{place}", rank, place, negative)
+
+    def everywhere(self, place: str, limit: int = 256) -> Iterator[Probe]:
+        """Yield one place after every value of a narrow format, or in every binade."""
+        ranks = self.codes.ranks(self.chance, limit)
+        for rank, negative in self.chance.cross(ranks, self.codes.signs):
+            yield self._at(f"round/{place}", rank, place, negative)
+
+    def carries(self) -> Iterator[Probe]:
+        """Yield values that round up into each binade."""
+        codes = self.codes
+        binades = self.chance.spread(codes.low + 1, codes.top + 1, 300)
+        for binade, place, negative in self.chance.cross(
+            binades, ("tie", "below_tie", "below_exact"), codes.signs
+        ):
+            yield self._at(f"carry/{place}", codes.rank(1, binade)[0] - 1, place, negative)
+
+    def distances(self, binade: int) -> list[int]:
+        """Return the distances below the last kept bit at which a sticky bit can lie."""
+        kept = binade - (self.format.step_exponent(binade) or 0)
+        return self.chance.spread(2, self.depth(binade) - kept, 130)
+
+    def stickies(self, binades: Iterable[int] | None = None) -> Iterator[Probe]:
+        """Yield a lone bit at each distance, first once, and then in each binade."""
+        codes, chance = self.codes, self.chance
+        if binades is None:
+            binades = chance.spread(codes.low - 1, codes.top, 72)
+        where: dict[int, list[int]] = {}
+        for binade in chance.shuffled(binades):
+            for distance in self.distances(binade):
+                where.setdefault(distance, []).append(binade)
+        turns = range(max(map(len, where.values()), default=0))
+        rounds = [(STICKY_PLACES, turns[:1]), *(((one,), turns[1:]) for one in STICKY_PLACES[:3])]
+        for places, turns_of_place in rounds:
+            for turn in turns_of_place:
+                found = [distance for distance in where if turn < len(where[distance])]
+                for distance, (place, parity), negative in chance.cross(found, places, codes.signs):
+                    steps, step = steps_in(chance, self.format, where[distance][turn], parity)
+                    n = (steps << distance) + tail(place, distance)[0]
+                    label = f"sticky/{place}/d={distance}"
+                    yield Probe(label, -n if negative else n, step - distance)

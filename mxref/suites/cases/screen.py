@@ -1,0 +1,135 @@
+"""Keeping out of a suite the classes that were left out, and the cases that have no result."""
+
+from collections.abc import Iterable
+from typing import Final
+
+import numpy as np
+from gmpy2 import mpq
+
+from mxref.errors import MxrefError, NoCodeError, unknown
+from mxref.scalar.array import Array
+from mxref.scalar.modes import OVERFLOW, UNDERFLOW
+from mxref.suites.cases.codes import CODE_CLASSES, codes_of
+from mxref.suites.cases.watch import Event, watch
+from mxref.suites.evaluate import evaluate_batch
+from mxref.suites.operations import Operation
+from mxref.suites.operations.blocks import Dequantize, Quantize
+from mxref.suites.operations.scalars import Convert, Round
+from mxref.suites.ports import Port, batch_dtype, field_count
+
+EVENT_CLASSES: Final = ("overflow", "underflow")
+CLASSES: Final = (*CODE_CLASSES, *EVENT_CLASSES)
+_OTHER_SPELLINGS: Final = {"infinity": "inf", "infinities": "inf", "denormal": "subnormal"}
+
+
+def class_names(names: Iterable[str] | str) -> frozenset[str]:
+    """Return the classes that `names` spell.
+
+    >>> sorted(class_names(["NaN", "subnormals", "negative-zero"]))
+    ['nan', 'negative_zero', 'subnormal']
+    """
+    if not isinstance(names, Iterable):
+        raise unknown("class", names, CLASSES)
+    found = set()
+    for name in names.split(",") if isinstance(names, str) else names:
+        text = name.strip().lower().replace("-", "_") if isinstance(name, str) else ""
+        text = _OTHER_SPELLINGS.get(text, text).removesuffix("s")
+        text = _OTHER_SPELLINGS.get(text, text)
+        if text not in CLASSES:
+            raise unknown("class", name, CLASSES)
+        found.add(text)
+    return frozenset(found)
+
+
+def port_codes(port: Port, batch: Array) -> Array:
+    """Return the codes of one port, with a row for each case."""
+    codes: Array = batch[:, port.columns]
+    return codes >> port.shift if port.shift else codes
+
+
+class Screen:
+    """Judges cases by their inputs, their results and, if need be, each rounding on the way."""
+
+    def __init__(self, operation: Operation, without: frozenset[str]) -> None:
+        self.operation, self.without = operation, without
+        results = [port for port in operation.outputs if port.is_numeric]
+        # Quantize puts a NaN in the scale if the elements have none.
+        holders = results[:1] if isinstance(operation, Quantize) else results
+        may_refuse = not all(port.format.has_nan for port in holders)
+        self.input_classes = without
+        """The classes that no input should hold: a NaN is no use if the result cannot be one."""
+        if may_refuse and not isinstance(operation, Quantize):
+            self.input_classes |= {"nan"}
+        # A conversion gives NaN only for NaN.
+        converts = isinstance(operation, Round | Convert)
+        self.is_active = bool(without) or (may_refuse and not converts)
+        lanes = {Quantize: ("x", "p"), Dequantize: ("p", "y")}.get(type(operation))
+        self._lanes = [operation.ports[name] for name in lanes] if lanes else []
+
+    def passes(self, cases: Array) -> Array:
+        """Say which cases may be in the suite."""
+        return self._judge(cases)[0] if self.is_active else np.ones(len(cases), bool)
+
+    def mend(self, cases: Array) -> Array:
+        """As `passes`, but first clear single lanes at fault, so that the others are not lost."""
+        if not self.is_active or not self._lanes or self._lanes[0].count == 1:
+            return self.passes(cases)
+        passed, at_fault = self._judge(cases)
+        rows = np.flatnonzero(at_fault.any(axis=1) & ~at_fault.all(axis=1))
+        port = self._lanes[0]
+        fields = np.ix_(rows, port.columns)
+        cases[fields] = np.where(at_fault[rows], codes_of(port.format).zero, cases[fields])
+        passed[rows] = self._judge(cases[rows])[0]
+        return passed
+
+    def _judge(self, cases: Array) -> tuple[Array, Array]:
+        operation = self.operation
+        results, passed = self._results(cases)
+        at_fault = np.zeros((len(cases), self._lanes[0].count if self._lanes else 0), bool)
+        for ports, batch in ((operation.inputs, cases), (operation.outputs, results)):
+            for port in (port for port in ports if port.is_numeric):
+                barred = codes_of(port.format, self.without).is_barred(port_codes(port, batch))
+                passed &= ~barred.any(axis=1)
+                if port in self._lanes:
+                    at_fault |= barred
+        if not self.without.isdisjoint(EVENT_CLASSES):
+            for row in np.flatnonzero(passed | at_fault.any(axis=1)):
+                for event in filter(self._is_barred, self._events(cases[row].tolist())):
+                    passed[row] = False
+                    if self._lanes and event.lane is not None:
+                        at_fault[row, event.lane] = True
+        return passed, at_fault
+
+    def _events(self, case: list[int]) -> list[Event]:
+        try:
+            return watch(self.operation, case)
+        except NoCodeError:
+            return []
+
+    def _is_barred(self, event: Event) -> bool:
+        if event.flags & OVERFLOW and "overflow" in self.without:
+            return True
+        if "underflow" not in self.without:
+            return False
+        is_tiny = isinstance(event.exact, mpq) and event.format.is_subnormal(event.exact)
+        return is_tiny or bool(event.flags & UNDERFLOW)
+
+    def _results(self, cases: Array) -> tuple[Array, Array]:
+        """Return the results, and which cases have one."""
+        operation, passed = self.operation, np.ones(len(cases), bool)
+        outputs = operation.outputs
+        results = np.zeros((len(cases), field_count(outputs)), batch_dtype(outputs))
+        pending = [(0, len(cases))] if len(cases) else []
+        while pending:
+            start, stop = pending.pop()
+            try:
+                if stop - start == 1:
+                    results[start] = operation.evaluate(cases[start].tolist())
+                else:
+                    results[start:stop] = evaluate_batch(operation, cases[start:stop])
+            except MxrefError:
+                passed[start] &= stop - start > 1
+                step = 256 if stop - start > 256 else 1
+                starts = range(start, stop, step) if stop - start > 1 else ()
+                pending += [(first, min(first + step, stop)) for first in starts]
+        return results, passed

@@ -1,0 +1,258 @@
+"""From the terms that a sum should have to the codes of elements and scales that give them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Final, TypeAlias
+
+from mxref.scalar.real import floor_log2, rational
+from mxref.scalar.value import to_real
+from mxref.suites.cases.chance import Chance
+from mxref.suites.cases.codes import Codes, Dyadic, lead, plus, reduced
+from mxref.suites.cases.generic import PortCases
+from mxref.suites.operations.base import Words
+
+Pair: TypeAlias = tuple[int, int]
+"""A code for each operand."""
+
+_TABLED_PRECISION: Final = 7
+
+
+class Factors:
+    """Finds two elements with a given product. `low` and `top` bound the powers of two."""
+
+    def __init__(self, chance: Chance, a: Codes, b: Codes) -> None:
+        self.chance, self.a, self.b = chance, a, b
+        self.low, self.top = a.low + b.low, a.top + b.top
+        self.precision = max(a.precision, b.precision)
+        self.can_negate = bool(a.sign_bit or b.sign_bit)
+        (x, e), (y, f) = a.magnitude(a.max_rank), b.magnitude(b.max_rank)
+        self.largest = reduced(x * y, e + f)
+        self.table: dict[int, list[Pair]] = {}
+        """For an odd number, the pairs of significands that multiply to it."""
+        self._exponents: dict[Pair, tuple[int, int, int, int]] = {}
+        for x in self._significands(a):
+            for y in self._significands(b):
+                self.table.setdefault(x * y, []).append((x, y))
+        self.by_width: dict[int, list[int]] = {}
+        for odd in self.table:
+            self.by_width.setdefault(odd.bit_length(), []).append(odd)
+
+    def _significands(self, codes: Codes) -> list[int]:
+        if codes.precision <= _TABLED_PRECISION:
+            return list(range(1, 1 << codes.precision, 2))
+        widths = self.chance.spread(1, codes.precision, 12)
+        shapes = ((1 << n - 1 | 1, (1 << n) - 1, self.chance.odd(n)) for n in widths)
+        return sorted({odd for shape in shapes for odd in shape})
+
+    def significand(self, most: int) -> int:
+        """Return a random odd product of at most `most` bits."""
+        width = self.chance.between(1, max(min(most, self.a.precision + self.b.precision), 1))
+        if width in self.by_width:
+            return self.chance.pick(self.by_width[width])
+        return self.chance.odd(min(width, self.precision))
+
+    def signed(self, negative: bool) -> tuple[bool, bool]:
+        """Return signs for the two operands whose product has this sign."""
+        first = self.chance.flip() if self.b.sign_bit else negative
+        first &= bool(self.a.sign_bit)
+        return first, first != negative
+
+    def pair(self, n: int, e: int) -> Pair | None:
+        """Return codes whose product is ``n * 2**e``, for an odd `n`, chosen at random."""
+        odd, a, b = abs(n), self.a, self.b
+        options = self.table.get(odd) or [(odd, 1), (1, odd)]
+        first = self.chance.word()
+        for turn in range(len(options) if n > 0 or self.can_negate else 0):
+            x, y = option = options[(first + turn) % len(options)]
+            if x >> a.precision or y >> b.precision:
+                continue
+            if option not in self._exponents:
+                self._exponents[option] = (*a.exponents(x), *b.exponents(y))
+            a_low, a_high, b_low, b_high = self._exponents[option]
+            low, high = max(a_low, e - b_high), min(a_high, e - b_low)
+            if low <= high:
+                own, (minus_a, minus_b) = self.chance.between(low, high), self.signed(n < 0)
+                return a.code(a.rank(x, own)[0], minus_a), b.code(b.rank(y, e - own)[0], minus_b)
+        return None
+
+    def split(self, x: Dyadic, most: int, ceiling: Dyadic | None = None) -> list[Dyadic] | None:
+        """Return at most `most` products that add up to `x`, largest first, none over `ceiling`."""
+        parts: list[Dyadic] = []
+        n, e = reduced(*x)
+        while n:
+            if len(parts) >= most:
+                return None
+            sign, extra = (-1 if n < 0 else 1), n.bit_length() - self.precision
+            if ceiling and lead((n, e)) >= lead(ceiling):
+                is_over = plus((abs(n), e), (-ceiling[0], ceiling[1]))[0] >= 0
+                power = 1, lead(ceiling) - (ceiling[0] > 1)
+                size, exponent = ceiling if is_over else power
+            elif extra <= 0 or abs(n) in self.table:
+                size, exponent = abs(n), e
+            else:  # A run of ones is cheaper as a difference.
+                size, exponent = abs(n) >> extra, e + extra
+                size += self.can_negate and extra > 1 and abs(n) >> (extra - 2) & 3 == 3
+            parts.append(reduced(sign * size, exponent))
+            n, e = reduced(*plus((n, e), (-sign * size, exponent)))
+        return parts
+
+
+class TermCases(PortCases):
+    """A sum seen as numbered slots: one for each product, and then one for the addend.
+
+    A block's shift is the exponent of the product of its two scales.
+    """
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self.chance, self.codes("a"), self.codes("b"))
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """How many vectors there are in a and in b."""
+        return getattr(self.operation, "rows", 1), getattr(self.operation, "columns", 1)
+
+    @cached_property
+    def length(self) -> int:
+        return self.operation.ports["a"].count // self.shape[0]
+
+    @cached_property
+    def size(self) -> int:
+        """Products under one pair of scales."""
+        return self.config.block_size if "sa" in self.operation.ports else self.length
+
+    @cached_property
+    def blocks(self) -> int:
+        return self.length // self.size
+
+    @cached_property
+    def addend(self) -> Codes | None:
+        return self.codes("c") if "c" in self.operation.ports else None
+
+    @cached_property
+    def output(self) -> Codes:
+        return self.codes(self.operation.outputs[0].name)
+
+    @cached_property
+    def shifts(self) -> tuple[int, int]:
+        """The least and the greatest shift."""
+        if "sa" not in self.operation.ports or not self.config.apply_scales:
+            return 0, 0
+        scale = self.codes("sa")
+        return 2 * scale.low + self._tensor_shift, 2 * scale.top + self._tensor_shift
+
+    @cached_property
+    def _tensor_shift(self) -> int:
+        setting = self.config.tensor_scale
+        return 0 if setting in (None, "auto") else 2 * floor_log2(rational(to_real(setting)))
+
+    def slots_of(self, block: int) -> range:
+        return range(block * self.size, (block + 1) * self.size)
+
+    def roomy_shift(self, top: int, low: int) -> int:
+        """Return a shift that shows the bits from `top` down to `low` in the output, if any can."""
+        output, (least, most) = self.output, self.shifts
+        high = output.top - 1 - top
+        shift = self.chance.between(min(output.normal - low, high), high)
+        if not least <= shift <= most and high >= least:
+            shift = self.chance.between(
+                min(max(least, output.normal - low), high, most), min(high, most)
+            )
+        return min(max(shift, least), most)
+
+    def scales(self, shift: int) -> Pair:
+        """Return two powers of two that give this shift."""
+        scale, chance = self.codes("sa"), self.chance
+        if not self.config.apply_scales:
+            return scale.ordinary(chance), scale.ordinary(chance)
+        shift -= self._tensor_shift
+        first = chance.between(max(scale.low, shift - scale.top), min(scale.top, shift - scale.low))
+        return scale.near(1, first), scale.near(1, shift - first)
+
+    def build(self, terms: Mapping[int, Dyadic], shift: int | None = None) -> Words | None:
+        """Return a case with these scaled terms. Without a `shift`, each block finds its own."""
+        factors, pairs, c = self.factors, {}, None
+        by_block: dict[int, list[tuple[int, int, int]]] = {}
+        for slot, term in terms.items():
+            if slot < self.length:
+                by_block.setdefault(slot // self.size, []).append((slot, *reduced(*term)))
+            elif not self.addend or (c := self.addend.exact(*term)) is None:
+                return None
+        shifts = {}
+        for block, members in by_block.items():
+            own = self._shift_for([(n, e) for _, n, e in members]) if shift is None else shift
+            if own is None or not self.shifts[0] <= own <= self.shifts[1]:
+                return None
+            shifts[block] = own
+            for slot, n, e in members:
+                if (pair := factors.pair(n, e - own)) is None:
+                    return None
+                pairs[slot] = pair
+        return self.words(pairs, shifts, c)
+
+    @cached_property
+    def window(self) -> tuple[int, int]:
+        """The exponents between which a product passes through the accumulator unharmed."""
+        low, top = self.factors.low, self.factors.top
+        is_scaled_first = self.config.across_blocks == "accumulator"
+        for fmt in (self.config.product, None if is_scaled_first else self.config.accumulator):
+            if fmt and not self.config.adder and not isinstance(fmt, str) and fmt.bounded:  # type: ignore[union-attr]
+                codes = Codes(fmt)  # type: ignore[arg-type]
+                least = codes.normal if self.config.flush_to_zero else codes.low
+                if max(low, least) <= min(top, codes.top - 1):
+                    low, top = max(low, least), min(top, codes.top - 1)
+        return low, top
+
+    def _shift_for(self, terms: list[Dyadic]) -> int | None:
+        low = max(max(map(lead, terms)) - self.window[1], self.shifts[0])
+        high = min(min(e for _, e in terms) - self.window[0], self.shifts[1])
+        return self.chance.between(low, high) if low <= high else None
+
+    @cached_property
+    def _idle(self) -> list[tuple[list[int], list[int]]]:
+        """Vectors whose products are all zero. Zero times anything must not disturb a sum."""
+        a, b, chance = self.factors.a, self.factors.b, self.chance
+        found = [([a.zero] * self.length, [b.zero] * self.length)] * 4
+        for _ in range(8 if a.format.has_zero and b.format.has_zero else 0):
+            pairs = [
+                (chance.pick(a.landmarks)[1], b.code(0, chance.flip()))
+                if chance.flip()
+                else (a.code(0, chance.flip()), chance.pick(b.landmarks)[1])
+                for _ in range(self.length)
+            ]
+            found.append(([x for x, _ in pairs], [y for _, y in pairs]))
+        return found
+
+    def words(
+        self,
+        pairs: Mapping[int, Pair],
+        scales: Mapping[int, int | Pair],
+        c: int | None = None,
+    ) -> Words:
+        """Return a case. A block's scales are given as a shift or as codes; the rest is idle."""
+        chance = self.chance
+        a, b = map(list, chance.pick(self._idle))
+        for slot, pair in pairs.items():
+            a[slot], b[slot] = pair
+        words = {"a": a, "b": b}
+        if "sa" in self.operation.ports:
+            is_wild = chance.flip()  # The scale of an idle block must not matter either.
+            chosen = [
+                scales[block]
+                if block in scales
+                else chance.between(*self.shifts)
+                if is_wild
+                else min(max(0, self.shifts[0]), self.shifts[1])
+                for block in range(self.blocks)
+            ]
+            codes = [self.scales(x) if isinstance(x, int) else x for x in chosen]
+            words |= {"sa": [x for x, _ in codes], "sb": [y for _, y in codes]}
+        if self.addend:
+            words["c"] = [self.addend.code(0, chance.flip()) if c is None else c]
+        return self.tiled(words)
+
+    def tiled(self, words: Words) -> Words:
+        """Repeat one pair of vectors, so that every entry of a matrix meets the same case."""
+        rows, columns = self.shape
+        times = {"a": rows, "sa": rows, "b": columns, "sb": columns, "c": rows * columns}
+        return {name: codes * times.get(name, 1) for name, codes in words.items()}
