@@ -28,7 +28,7 @@ from mxref.sums.trace import Step, Trace
 T = TypeVar("T")
 
 _FEW: Final = 64
-"""Up to this many values or products, the scalar model is as quick as NumPy."""
+"""Up to this many values, or four times as many products, the scalar model is as quick as NumPy."""
 
 
 def round_array(
@@ -102,7 +102,7 @@ def dot(
     """
     x, y, config = vector_operands(a, b, config, engine)
     engines = bulk_products.dot_quantized, dot_quantized
-    return _run(engine, x.element_codes.size, *engines, x, y, config, _addend(c))
+    return _run(engine, x.element_codes.size // 4, *engines, x, y, config, _addend(c))
 
 
 def explain(a: object, b: object, config: Config | None = None, *, c: object = None) -> Trace:
@@ -126,7 +126,7 @@ def matmul(
     x, y, config = matrix_operands(a, b, config, engine)
     addend = matrix_addend(c, (x.shape[0], y.shape[1]))
     engines = bulk_products.matmul_quantized, matmul_quantized
-    return _run(engine, x.element_codes.size * y.shape[1], *engines, x, y, config, addend)
+    return _run(engine, x.element_codes.size * y.shape[1] // 4, *engines, x, y, config, addend)
 
 
 def checked_config(config: object) -> Config:
@@ -180,7 +180,7 @@ def matrix_addend(c: object, shape: tuple[int, int]) -> ValueArray | None:
 def _run(
     engine: str, work: int, fast: Callable[..., T], model: Callable[..., T], *arguments: object
 ) -> T:
-    """Do a job of `work` values or products on the NumPy engine if it applies, or on the model."""
+    """Do a job of size `work` on the NumPy engine if it applies, or on the model."""
     found = attempt(fast, *arguments) if is_auto(engine) and work > _FEW else None
     return model(*arguments) if found is None else found
 

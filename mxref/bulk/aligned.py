@@ -5,15 +5,17 @@ int16, and a dead term's is far below any other.
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any, Final
 
 import numpy as np
 
 from mxref.bulk import exact
+from mxref.bulk.chains import NARROW, settle
 from mxref.bulk.codes import is_within, power_of_two
 from mxref.bulk.datapath import Blocks
 from mxref.bulk.exact import DIGITS, REACH, Floats
-from mxref.bulk.guard import require
+from mxref.bulk.guard import CHUNK, require
 from mxref.bulk.registers import flushed, plus, times
 from mxref.bulk.rounding import Log, rounder
 from mxref.config.adder import AlignedAdder
@@ -116,9 +118,27 @@ class AlignedArrays:
         adder = self.adder
         lanes = self.lanes(a, b, scales)
         depth = 2 * adder.group if adder.entry == "split" else adder.depth or len(lanes)
-        for first in range(0, len(lanes), depth):
+        if adder.entry not in ("split", "tree"):  # Where an instruction ends makes no difference.
+            depth = adder.group
+        shape = np.broadcast_shapes(a.shape[1:], b.shape[1:], c.shape)
+        count, done = len(lanes) // depth, 0
+        if prod(shape) < NARROW // 2 and count > NARROW and len(c.parts) == 1:
+            c, done = self.long_chain(lanes, c.spread(shape), count, depth), count * depth
+        for first in range(done, len(lanes), depth):
             c = self.instruction(lanes[first : first + depth], c)
         return c
+
+    def long_chain(self, lanes: Lanes, c: Floats, count: int, depth: int) -> Floats:
+        """Run `count` instructions of a few dot products, many instructions at a time."""
+        numbers = np.arange(count * depth).reshape(count, depth).T
+        quiet = AlignedArrays(self.config, self.adder)
+        sums = settle(
+            lambda some, x: quiet.instruction(lanes[numbers[:, some]], x), c, count, self.unlimited
+        )
+        if self.log is not None:  # Only steps from the right starts may raise flags.
+            for some in np.array_split(np.arange(count), min(-(-numbers.size // CHUNK), count)):
+                self.instruction(lanes[numbers[:, some]], sums[some])
+        return sums[-1]
 
     def scale(self, x: Floats) -> Terms:
         """Return the scale of each lane."""

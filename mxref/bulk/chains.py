@@ -13,6 +13,7 @@ import numpy as np
 
 from mxref.bulk import exact
 from mxref.bulk.exact import Floats
+from mxref.bulk.guard import require
 from mxref.bulk.registers import Keeper
 from mxref.bulk.rounding import Log, Rounder
 from mxref.scalar.array import Array
@@ -25,7 +26,8 @@ from mxref.scalar.value import to_real
 NARROW: Final = 16
 """With fewer sums than this, a NumPy call for each step costs more than it saves."""
 
-_STRETCH: Final = 2048
+_STRETCH: Final = 4096
+_WINDOW: Final = 256
 
 # Each takes a number of steps and the random bits as a fraction, and rounds about as its mode does.
 _GUESSES: Final[dict[Rounding, Callable[[float, float], float]]] = {
@@ -78,7 +80,7 @@ def _stretch(keeper: Keeper, total: Floats, lanes: list[Floats], positions: Arra
     before = exact.join([total[None], Floats.of(guess[1:-1])], np.concatenate)
     log = keeper.log and Log()
     after = keeper.with_log(log).add([before, *lanes], positions)
-    if len(after.parts) == 1 and _are_same(after.head[:-1], guess[1:-1]):
+    if len(after.parts) == 1 and _same(after.head[:-1], guess[1:-1]).all():
         if keeper.log and log:
             keeper.log.flags |= log.flags
         return after[-1]
@@ -98,6 +100,16 @@ def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array
         floats = np.append(total, terms).astype(np.float32 if rounder.format == FP32 else float)
         if np.array_equal(floats[1:], terms, equal_nan=True):
             return np.add.accumulate(floats)
+    if rounder.mode == "ties_even" and not rounder.is_fixed:  # Veltkamp's splitting.
+        factor, x, sums = rounder.step_per_binade * 2.0**52 + 1, total, [total]
+        for term in terms.tolist():
+            x += term
+            raised = x * factor
+            x = raised - (raised - x)
+            sums.append(x)
+        sizes = np.abs(floats := np.array(sums))
+        if ((sizes <= rounder.max) & ((sizes >= rounder.min_normal) | (sizes == 0))).all():
+            return floats
     to_integer = _GUESSES.get(rounder.mode, lambda x, r: math.trunc(x + math.copysign(r, x)))
     per_ulp = 0.0 if rounder.is_fixed else rounder.step_per_binade * 2.0**52
     least, lowest, highest = rounder.least_step, rounder.min, min(rounder.max, 2.0**exact.REACH)
@@ -117,5 +129,33 @@ def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array
     return sums
 
 
-def _are_same(a: Array, b: Array) -> bool:
-    return bool(((a.view(np.int64) == b.view(np.int64)) | np.isnan(a) & np.isnan(b)).all())
+def settle(
+    step: Callable[[slice, Floats], Floats], start: Floats, length: int, grid: Rounder
+) -> Floats:
+    """Return what each of `length` steps starts from, and then the last one's result.
+
+    `step` does a slice of the steps at once, from a stack of starting values. What a step adds
+    seldom depends on the low bits of its start, so one pass gives a good guess for the next.
+    """
+    sums = np.repeat(start.head[None], length + 1, axis=0)
+    done = passes = 0
+    while done < length:
+        some = slice(done, min(done + _WINDOW, length))
+        before = sums[some]
+        after = step(some, Floats.of(before.copy()))
+        passes += 1
+        require(len(after.parts) == 1 and passes < 64 + done // 2, "a sum that does not settle")
+        is_right = _same(after.head[:-1], before[1:]).all(axis=tuple(range(1, before.ndim)))
+        right = 1 + int(np.append(is_right, False).argmin())
+        gains = np.nan_to_num(after.head[right:] - before[right:], posinf=0, neginf=0)
+        sums[done + 1 : done + right + 1] = after.head[:right]
+        done += right
+        guess = grid.round_floats(np.concatenate([sums[done][None], gains]).cumsum(axis=0))[0]
+        sums[done + 1 : some.stop + 1] = guess[1:]
+        sums[some.stop + 1 : done + _WINDOW] = sums[some.stop]
+    return Floats.of(sums)
+
+
+def _same(a: Array, b: Array) -> Array:
+    same: Array = (a.view(np.int64) == b.view(np.int64)) | np.isnan(a) & np.isnan(b)
+    return same

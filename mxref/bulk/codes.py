@@ -118,7 +118,8 @@ def encode_all(x: Floats, fmt: Format, nan_code: int | None = None) -> Array:
 
 def power_of_two(exponents: Array) -> Array:
     """Return ``2.0**exponents``, for int64s in float64's normal range."""
-    return (exponents + 1023 << 52).view(np.float64)
+    bits: Array = exponents + 1023 << 52
+    return bits.view(np.float64)
 
 
 def _check_codes(codes: Array, fmt: Format) -> None:

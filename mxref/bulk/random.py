@@ -33,7 +33,7 @@ class Draws:
 
     def leading(self) -> Array:
         """Return the first `visible` bits of each draw."""
-        words = _splitmix64(self.words, 0) if self.seeded else self.words
+        words = splitmix_array(self.words, 0) if self.seeded else self.words
         return (words >> (64 if self.seeded else self.width or 0) - self.visible).astype(np.int64)
 
     def tolist(self) -> list[Draw]:
@@ -59,9 +59,9 @@ class SeededArrays:
     streams: Array | int = 0
 
     def draw(self, stage: Stage, positions: Array) -> Draws:
-        states = _splitmix64(splitmix64(self.seed, STAGE_NUMBERS[stage]), self.streams)
+        states = splitmix_array(splitmix64(self.seed, STAGE_NUMBERS[stage]), self.streams)
         places = positions.reshape(positions.shape + (1,) * np.ndim(self.streams))
-        return Draws(_splitmix64(states, places), self.width, True)
+        return Draws(splitmix_array(states, places), self.width, True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,9 +75,12 @@ class GivenArrays:
         return Draws(self.words[stage][positions], self.width, False)
 
 
-def _splitmix64(state: Array | int, index: Array | int) -> Array:
-    z: Array = np.asarray(state, np.uint64) + (np.asarray(index, np.uint64) + 1) * np.uint64(GAMMA)
-    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
-    z ^= z >> 31
+def splitmix_array(states: Array | int, indices: Array | int) -> Array:
+    """Return `splitmix64` of states and indices that broadcast together."""
+    steps = (np.asarray(indices, np.uint64) + np.uint64(1)) * np.uint64(GAMMA)
+    z: Array = np.asarray(states, np.uint64) + steps
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(shift)
+        z *= np.uint64(factor)
+    z ^= z >> np.uint64(31)
     return z

@@ -12,7 +12,8 @@ from mxref.blocks.quantized import Quantized
 from mxref.blocks.tensors import tensor_factor
 from mxref.bulk import exact
 from mxref.bulk.codes import decode, decode_all, encode_all, is_within
-from mxref.bulk.convert import ArrayConverter, TensorScales
+from mxref.bulk.convert import TensorScales
+from mxref.bulk.keyed import converter_for
 from mxref.bulk.elements import Coder, tame
 from mxref.bulk.guard import CHUNK, require
 from mxref.bulk.random import Draws, SeededArrays
@@ -27,7 +28,7 @@ from mxref.scalar.random import SeededBits, Stage
 from mxref.scalar.real import ZERO
 from mxref.scalar.value import Value, to_real
 
-_SLAB: Final = 4 * CHUNK
+_SLAB: Final = 16 * CHUNK
 
 Index = tuple[int | slice, ...]
 
@@ -89,7 +90,8 @@ def quantize_tensor(
     x: ValueArray, config: Config, axis: int, stage: Stage, scales: ValueArray | None = None
 ) -> Quantized:
     size, data = config.block_size, np.moveaxis(storage(x), axis, -1)
-    engine = ArrayConverter(config, SeededArrays(config.seed, config.random_bits), stage, x.size)
+    random = SeededArrays(config.seed, config.random_bits)
+    engine = converter_for(config, random, stage, x.format, x.size)
     model = Converter(config, SeededBits(config.seed, config.random_bits), stage)
     if config.tensor_scale == "auto":
         model.fit_tensor(_largest_finite(x))
@@ -98,7 +100,9 @@ def quantize_tensor(
     scale_codes = np.empty(prod(grid), code_dtype(config.scale))
     element_codes = np.empty((prod(grid), size), code_dtype(config.element))
     all_given = None if scales is None else np.moveaxis(storage(scales), axis, -1)
-    for first, index in track(list(slabs(grid, max(_SLAB // size, 1))), "Quantising"):
+    # A slab is a small share of the tensor, so that its float64s are too.
+    step = max(min(max(x.size // 16, CHUNK), _SLAB) // size, 1)
+    for first, index in track(list(slabs(grid, step)), "Quantising"):
         blocks, padding = _blocks_at(ValueArray(x.format, data), index, size)
         given = None if all_given is None else ValueArray(config.scale, all_given[index].ravel())
         found = engine.convert(blocks, first, tensor, given, padding)
@@ -143,6 +147,8 @@ def _blocks_at(x: ValueArray, index: Index, size: int) -> tuple[ValueArray, Arra
     assert isinstance(blocks, slice)
     columns = blocks if blocks.start is None else slice(blocks.start * size, blocks.stop * size)
     data = storage(x)[(*rows, columns)]
+    if abs(data.strides[-1]) > data.itemsize:  # Gather it in its own order, then turn it in cache.
+        data = data.copy("K")
     length = data.shape[-1]
     if length % size == 0:
         return ValueArray(x.format, data.reshape(-1, size)), None

@@ -13,7 +13,8 @@ from mxref.blocks.convert import Converter
 from mxref.bulk import exact
 from mxref.bulk.aligned import AlignedArrays
 from mxref.bulk.codes import decode, decode_all, encode, encode_all, is_within
-from mxref.bulk.convert import ArrayConverter, TensorScales
+from mxref.bulk.convert import TensorScales
+from mxref.bulk.keyed import converter_for
 from mxref.bulk.datapath import Blocks
 from mxref.bulk.elements import tame
 from mxref.bulk.exact import Floats
@@ -100,9 +101,8 @@ def _quantize(operation: Quantize, inputs: _Inputs) -> Codes:
     tensor = TensorScales.of(scales)
     given = inputs.values("given_scale")[:, 0] if "given_scale" in operation.ports else None
     count = inputs.count * config.block_size
-    found = ArrayConverter(config, inputs.random(np.ravel), "element", count).convert(
-        values, 0, tensor, given
-    )
+    converter = converter_for(config, inputs.random(np.ravel), "element", values.format, count)
+    found = converter.convert(values, 0, tensor, given)
     inputs.undecided |= found.undecided
     tensor_codes = encode(tensor.value, FP32)[:, None]
     return {"scale": found.scales[:, None], "p": found.elements, "tensor_scale": tensor_codes}
@@ -181,7 +181,7 @@ def evaluate_many(operation: Operation, cases: Array, count: int) -> tuple[Array
     is_product = isinstance(operation, BlockProduct | Mma)
     step = max((results_per_pass(operation.config) if is_product else CHUNK) // width, 1)
     if isinstance(operation, Quantize):
-        step *= 4
+        step *= 8
     for first in range(0, len(cases), step):
         some = slice(first, first + step)
         inputs = _Inputs(operation, cases[some], count)

@@ -16,6 +16,7 @@ from mxref import MxrefError, Quantized, Value, ValueArray
 from mxref.blocks import tensors as scalar_tensors
 from mxref.bulk import products, tensors
 from mxref.bulk.guard import attempt
+from mxref.config.config import POWER_OF_TWO_RULES
 from mxref.scalar.array import as_array, storage, to_reals
 from mxref.scalar.modes import ROUNDINGS, get_overflow
 from mxref.scalar.random import SeededBits
@@ -82,6 +83,21 @@ def quantization(rng):
     return compare(tensors.quantize_tensor, scalar_tensors.quantize_tensor, *arguments)
 
 
+def keyed_quantization(rng):
+    """Ask for the tables that only large inputs get."""
+    config = mxref.Config(
+        element=rng.choice(samples.NARROW),
+        element_rounding=rng.choice(ROUNDINGS[:8]),
+        block_size=rng.choice([1, 3, 16, 32]),
+        scale_rule=rng.choice(POWER_OF_TWO_RULES),
+        **samples.some(rng, 0.3, scale=["e4m0", "e11m0"], scale_adjust=[-9, -2, 1, 90]),
+        **samples.some(rng, 0.3, saturate=[False], zero_scale=["min"], nonfinite=["block"]),
+    )
+    operation = make_operation("quantize", config, input=rng.choice(["fp32", "fp32", "bf16"]))
+    cases = samples.cases(rng, operation, 1500 // (config.block_size + 2))
+    return compare_cases(operation, cases, first=1 << 20) > 0
+
+
 def dequantization(rng):
     q = samples.quantized(rng, samples.conversion_config(rng), 0, 2, (3,), rng.randrange(2))
     return compare(tensors.dequantize_tensor, scalar_tensors.dequantize_tensor, q)
@@ -128,12 +144,12 @@ def _operation(rng):
     return make_operation(name, _product_config(rng))
 
 
-def compare_cases(operation, cases):
+def compare_cases(operation, cases, first=0):
     """Compare the engines on a batch, and return the share that the fast one decided."""
-    expected = outcome(evaluate_batch, operation, cases, "scalar")
-    assert outcome(evaluate_batch, operation, cases) == expected, operation
+    expected = outcome(evaluate_batch, operation, cases, "scalar", first)
+    assert outcome(evaluate_batch, operation, cases, "auto", first) == expected, operation
     try:
-        found = attempt(evaluate_many, operation, cases, len(cases))
+        found = attempt(evaluate_many, operation, cases, first + len(cases))
     except MxrefError:
         return 1.0
     return 0.0 if found is None else 1 - found[1].mean()
@@ -144,7 +160,7 @@ def suite(rng):
     return compare_cases(operation, samples.cases(rng, operation, rng.choice([5, 20]))) > 0
 
 
-TRIALS = [rounding, quantization, dequantization, dot, matmul, suite]
+TRIALS = [rounding, quantization, keyed_quantization, dequantization, dot, matmul, suite]
 
 
 def soak(seconds, first_seed=0):

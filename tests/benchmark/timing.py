@@ -1,0 +1,43 @@
+"""The timing of two ways to do one job."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Side(NamedTuple):
+    """A job, and how many units of work it does."""
+
+    run: Callable[[], object]
+    work: int
+
+
+def gaussian(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def check(agree):
+    if not agree:
+        raise SystemExit("The results differ, so their speeds mean nothing.")
+
+
+def seconds(job):
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def best_rates(*sides, budget=2.0):
+    """Return the work per second of CPU of each side: its best of runs that take turns."""
+    times = [[seconds(side.run)] for side in sides]
+    for _ in range(30):
+        for side, taken in zip(sides, times, strict=True):
+            if sum(taken) < budget:
+                taken.append(seconds(side.run))
+    return [side.work / min(taken) for side, taken in zip(sides, times, strict=True)]
+
+
+def rate_text(rate, unit):
+    return f"{float(f'{rate / 1e6:.3g}'):g} M {unit}/s"
