@@ -1,0 +1,201 @@
+"""The rounds of an identification: probe, explain, and confirm on cases not seen before."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Final
+
+import numpy as np
+
+from mxref.config.config import Config
+from mxref.identify import chance
+from mxref.identify.evidence import Guess, Hypothesis
+from mxref.identify.gpus import accumulator_of
+from mxref.identify.report import Counterexample, Gpu, Identification, counterexample
+from mxref.identify.search import Search
+from mxref.identify.space import Space
+from mxref.scalar.array import Array
+
+_CONFIRMATIONS: Final = 4
+_QUICK_EFFORT: Final = 30_000
+_THOROUGH_EFFORT: Final = 60_000
+_RECORDED_SHARES: Final = (0.5, 0.75, 1.0)
+
+
+class Inquiry:
+    """One identification. `question` is for a live box, and `study` for a recorded one."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.evidence, self.random = space, space.evidence, space.random
+        self.search = Search(space)
+        self.frequencies: chance.Frequencies | None = None
+        self.runs = 0
+
+    def question(self, run: Callable[[Array], Array]) -> Identification:
+        def ask(cases: Array) -> range:
+            """Some cases go twice, which shows up a box that draws random bits."""
+            self.runs += 1
+            twice = self.random.sample(range(len(cases)), len(cases) // 12)
+            batch = np.concatenate([cases, cases[twice]])
+            return self.evidence.add(batch, run(batch))[: len(cases)]
+
+        self.space.survey(ask)
+        best, has_retried = None, False
+        for _ in range(_CONFIRMATIONS):
+            best, fits = self._explain(best, ask)
+            if not fits and has_retried:
+                break
+            if not fits:  # Rare randomness, or too little evidence near the closest guess.
+                has_retried, was_random = True, self.evidence.is_random
+                wrong = self.evidence.cases[self._unexplained(best)[:40]]
+                ask(np.concatenate([np.repeat(wrong, 8, axis=0), self.space.probes(best)]))
+                self.search.resample()
+                best = best if self.evidence.is_random == was_random else None
+                continue
+            best = self._likeliest(self._simplest(best))
+            if confirmed := self._confirm(best, ask):
+                return self._report(best, confirmed)
+        assert best is not None
+        return self._report(best, None)
+
+    def study(self, cases: Array, results: Array) -> Identification:
+        """Explain half of a recording, and confirm on what was held back."""
+        order = self.random.sample(range(len(cases)), len(cases))
+        parts = np.split(np.array(order), [-int(-len(order) * x) for x in _RECORDED_SHARES[:-1]])
+        best, confirmed = None, 0
+        for part in filter(len, parts):
+            numbers = list(self.evidence.add(cases[part], results[part]))
+            if best and not self._unexplained(best):
+                confirmed += len(numbers)
+                continue
+            self.search.resample()
+            best, confirmed = self._simplest(self._explain(best, None)[0]), 0
+        assert best is not None
+        return self._report(best, None if self._unexplained(best) else confirmed)
+
+    def _explain(
+        self, best: Hypothesis | None, ask: Callable[[Array], range] | None
+    ) -> tuple[Hypothesis, bool]:
+        best, fits = self.search.fit(best, _QUICK_EFFORT, thorough=False)
+        if not fits:
+            best, fits = self.search.fit(best, _THOROUGH_EFFORT, thorough=True)
+        if not fits and ask and self.space.investigate(best, ask):
+            best, fits = self.search.fit(best, _THOROUGH_EFFORT, thorough=True)
+        return best, fits
+
+    def _confirm(self, best: Hypothesis, ask: Callable[[Array], range]) -> int:
+        """Return the number of fresh cases that a hypothesis passed; 0 if it failed any."""
+        parts = [self.space.probes(best), self.space.directed(best)]
+        fresh = sum(map(len, parts))
+        if best.draws_own_bits:
+            parts.append(np.repeat(chance.cases_to_repeat(best, self.random), chance.REPEATS, 0))
+        before = len(self.evidence)
+        numbers = ask(np.concatenate(parts))
+        if len(numbers) > fresh:
+            self.frequencies = chance.Frequencies(self.evidence, numbers[fresh:])
+        wrong = best.refuted_by(list(range(before, len(self.evidence))))
+        self.search.include(wrong)
+        if wrong or self._likeliest(best) is not best or self._misfit(best):
+            return 0
+        return len(numbers)
+
+    def _misfit(self, best: Hypothesis) -> chance.Misfit | None:
+        """Return how a hypothesis fails the test of frequencies, if it takes and fails it."""
+        if not (self.frequencies and best.draws_own_bits):
+            return None
+        misfit = self.frequencies.misfit(best)
+        return None if misfit.is_plausible else misfit
+
+    def _likeliest(self, best: Hypothesis) -> Hypothesis:
+        """Among rivals that allow the same results, go by how often the box gives each."""
+        if not (self.frequencies and best.draws_own_bits):
+            return best
+        guesses = list(chance.random_variants(best.guess))
+        if self._misfit(best):
+            choices = self.space.open_choices(best.guess)
+            guesses += [{**best.guess, name: x} for name in choices for x in choices[name][:20]]
+        rivals = [x for x in map(self.space.hypothesis, guesses) if x and self.search.survives(x)]
+        misfits = {x: self.frequencies.misfit(x).total for x in [best, *rivals]}
+        for rival in sorted(rivals, key=misfits.__getitem__):
+            is_better = misfits[rival] < misfits[best] - chance.CLEARLY_BETTER
+            if is_better and self.search.explains_all(rival):
+                return rival
+        return best
+
+    def _first_tie(self, best: Hypothesis, guesses: Iterable[Guess]) -> Hypothesis | None:
+        """Return the first of these that the evidence cannot tell from `best`."""
+        for rival in map(self.space.hypothesis, guesses):
+            if not rival or not self.search.explains_all(rival):
+                continue
+            if not (self.frequencies and best.draws_own_bits):
+                return rival
+            ours, theirs = (self.frequencies.misfit(x).total for x in (best, rival))
+            if theirs < ours + chance.CLEARLY_BETTER:
+                return rival
+        return None
+
+    def _simplest(self, best: Hypothesis) -> Hypothesis:
+        """Give each field its plainest value that explains as much."""
+        for name in [*best.guess, *best.guess]:  # Twice, since one change can allow another.
+            values = self.space.plain_values(best.guess, name)
+            if name in best.guess and best.guess[name] in values:
+                values = values[: values.index(best.guess[name])]
+            best = self._first_tie(best, ({**best.guess, name: x} for x in values)) or best
+        return self._first_tie(best, self.space.finishing_touches(best.guess)) or best
+
+    def _undecided(self, best: Hypothesis) -> dict[str, Any]:
+        choices, undecided = self.space.open_choices(best.guess), dict[str, Any]()
+        if best.draws_own_bits:
+            choices["random_bits"] = [None, *range(1, 9)]
+        ours = self._described(best)
+        for name, values in choices.items():
+            rivals = filter(None, (self.space.hypothesis({**best.guess, name: x}) for x in values))
+            others = (x.guess for x in rivals if self._described(x)[name] != ours[name])
+            if tie := self._first_tie(best, others):
+                undecided[name] = self._described(tie)[name]
+        return undecided
+
+    def _described(self, hypothesis: Hypothesis) -> dict[str, Any]:
+        return hypothesis.operation.options | self._config(hypothesis).to_dict()
+
+    def _config(self, hypothesis: Hypothesis) -> Config:
+        if hypothesis.draws_own_bits:  # The operation's config has the width of a port.
+            return Config(**self.space.settings(hypothesis.guess))
+        return hypothesis.operation.config
+
+    def _gpus(self, best: Hypothesis) -> tuple[Gpu, ...]:
+        found: dict[str, dict[str, None]] = {}
+        has_scaled_match = False
+        for unit in self.space.units():
+            rival = self.space.hypothesis({"accumulator": accumulator_of(unit)})
+            is_unit = rival and rival.operation.config.adder == unit.adder
+            if is_unit and (unit.scale or not has_scaled_match) and self.search.explains_all(rival):
+                has_scaled_match |= bool(unit.scale)
+                for device, instructions in unit.instructions.items():
+                    found.setdefault(device, {}).update(dict.fromkeys(instructions.split()))
+        return tuple(Gpu(device=name, instructions=tuple(found[name])) for name in found)
+
+    def _unexplained(self, best: Hypothesis) -> list[int]:
+        return best.refuted_by(list(range(len(self.evidence))))
+
+    def _counterexample(self, best: Hypothesis, wrong: list[int]) -> Counterexample | None:
+        if wrong:
+            return counterexample(best, min(wrong, key=self.evidence.size))
+        misfit = self._misfit(best)
+        return counterexample(best, misfit.case, misfit.note) if misfit else None
+
+    def _report(self, best: Hypothesis, confirmed: int | None) -> Identification:
+        fits = confirmed is not None
+        wrong = [] if fits else self._unexplained(best)
+        return Identification(
+            operation=self.space.name,
+            fits=fits,
+            config=self._config(best),
+            options=best.operation.options,
+            undecided=self._undecided(best) if fits else {},
+            gpus=self._gpus(best) if fits else (),
+            draws_own_bits=best.draws_own_bits,
+            cases=len(self.evidence),
+            confirmed=confirmed or 0,
+            unexplained=len(wrong),
+            runs=self.runs,
+            counterexample=None if fits else self._counterexample(best, wrong),
+        )

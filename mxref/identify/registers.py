@@ -1,0 +1,138 @@
+"""Formats and adders to try: those that the readings suggest, and those near a guess."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Final, TypeVar
+
+from mxref.config.adder import AlignedAdder
+from mxref.errors import MxrefError
+from mxref.identify.readings import Readings
+from mxref.identify.terms import Terms, Window
+from mxref.scalar.floats import FP32, FP64, NAMED_FLOATS, FloatFormat, ieee_format
+from mxref.scalar.formats import EXACT, FixedFormat, Format
+from mxref.scalar.modes import ROUNDINGS, STOCHASTIC
+
+T = TypeVar("T", FloatFormat, FixedFormat, AlignedAdder)
+
+COMMON: Final[list[Format]] = [
+    FP32,
+    EXACT,
+    *(NAMED_FLOATS[name] for name in ("fp64", "fp16", "bf16", "tf32", "e4m3", "e5m2")),
+]
+_STEPS: Final = [sign * size for size in (1, 2, 3, 4, 6, 8, 16, 32, 64) for sign in (1, -1)]
+_GROUPS: Final = (1, 2, 4, 8, 16, 32, 64, 128)
+_FIXED: Final = FixedFormat(width=8, fraction_bits=0)
+
+
+def varied(original: T, changes: Iterable[dict[str, Any]]) -> Iterator[T]:
+    """Return a format or an adder with each change that leaves it valid."""
+    for change in changes:
+        with suppress(MxrefError):
+            yield replace(original, **change)
+
+
+def fixed_formats(low: int, highs: Iterable[int]) -> Iterator[Format]:
+    """Return fixed-point formats whose steps are ``2**low``, with each of these top exponents."""
+    return varied(_FIXED, ({"width": high - low + 2, "fraction_bits": -low} for high in highs))
+
+
+def suggested_formats(readings: Readings, terms: Terms) -> list[Format]:
+    """Return formats with a precision and a range that were read, at either side of the scales.
+
+    An end of the range that was as far as the probes could go is no end: it may lie further out.
+    """
+    found: list[Format] = []
+    headroom = terms.length.bit_length() + 2
+    for window, reach in ((readings.products, terms.products), (readings.scaled, terms.results)):
+        is_open_above = window.high >= reach.high - 1
+        highs = [window.high, window.high - 1]
+        if is_open_above:
+            highs = [window.high + headroom, window.high, window.high + 2]
+        found += fixed_formats(window.low, highs)
+        for precision in readings.precisions:
+            lows = [window.low + precision - 1, window.low]
+            ranges = [Window(low, high) for low in lows for high in highs[:2]]
+            if window.low <= reach.low:
+                ranges += [Window(FP32.emin, FP32.emax if is_open_above else window.high)]
+            ranges += [Window(FP64.emin, FP64.emax)]
+            changes = ({"precision": precision, "emin": x.low, "emax": x.high} for x in ranges)
+            found += varied(FP32, changes)
+    return list(dict.fromkeys(found))
+
+
+def standard_formats(precision: int) -> list[Format]:
+    """Return the IEEE-like formats of a precision, starting with the usual exponent widths."""
+    return [ieee_format(width, precision - 1) for width in (8, 5, 11, 6, 7, 4, 9, 10, 3, 2)]
+
+
+def nearby_formats(fmt: Format) -> list[Format]:
+    """Return formats that differ in one way: in precision, at one end, or in their specials."""
+    changes: list[dict[str, Any]] = []
+    if isinstance(fmt, FixedFormat):
+        for step in _STEPS:
+            changes.append({"width": fmt.width + step})
+            changes.append({"width": fmt.width + step, "fraction_bits": fmt.fraction_bits + step})
+        return list(varied(fmt, changes))
+    if not isinstance(fmt, FloatFormat):
+        return []
+    for step in _STEPS:
+        changes += [{"emin": fmt.emin + step}, {"emax": fmt.emax + step}]
+    for step in _STEPS[:12]:
+        changes.append({"precision": fmt.precision + step})
+        changes.append({"precision": fmt.precision + step, "emin": fmt.emin + step})
+    shift = fmt.fraction_bits if fmt.subnormals else -fmt.fraction_bits
+    changes += [
+        {"subnormals": not fmt.subnormals},
+        {"subnormals": not fmt.subnormals, "emin": fmt.emin - shift},
+        {"infinity": True, "nan": "ieee"},
+        *({"infinity": False, "nan": nan} for nan in ("ieee", "all_ones", "negative_zero", "none")),
+    ]
+    return [*standard_formats(fmt.precision), *varied(fmt, changes)]
+
+
+def suggested_adders(readings: Readings, length: int) -> list[AlignedAdder]:
+    widths = [bits - 1 for bits in readings.precisions[:2]] or [25]
+    changes = (
+        {"group": group, "fraction_bits": bits, "rounding": rounding}
+        for group in _GROUPS
+        if group < 2 * length
+        for bits in widths
+        for rounding in ("toward_zero", "ties_even")
+    )
+    return list(varied(AlignedAdder(group=1), changes))
+
+
+def nearby_adders(adder: AlignedAdder, readings: Readings, terms: Terms) -> list[AlignedAdder]:
+    """Return adders that differ in one parameter, or in the entry and what it rules out."""
+    bits, output_bits = adder.fraction_bits, terms.output.format.significant_bits - 1
+    read = [precision - 1 for precision in readings.precisions]
+    groups = sorted({*_GROUPS, *range(1, 13), 24, 48, terms.length, adder.group + 1})
+    lowest = terms.results.low + (bits or 0)
+    values: dict[str, list[Any]] = {
+        "group": [group for group in groups if group < 2 * terms.length],
+        "fraction_bits": [None, *read, *((bits or output_bits) + step for step in _STEPS)],
+        "min_exponent": [
+            None,
+            readings.scaled.low + (bits or 0),
+            *((adder.min_exponent or lowest) + step for step in (0, *_STEPS)),
+        ],
+        "rounding": [mode for mode in ROUNDINGS if mode not in STOCHASTIC],
+        "result_fraction_bits": [
+            None,
+            *read,
+            *((adder.result_fraction_bits or output_bits) + step for step in _STEPS[:8]),
+        ],
+        "lanes": [1, 2, 3, 4, 8],
+        "run": [None, *_GROUPS],
+        "depth": [None, *(adder.group * count for count in (1, 2, 3, 4, 8))],
+    }
+    changes = [{name: value} for name in values for value in values[name]]
+    plain = {"lanes": 1, "run": None, "depth": None}
+    for group in (adder.group, adder.group // 2):
+        for entry in ("early", "late", "split"):
+            aligned = {"entry": entry, "fraction_bits": bits or output_bits}
+            changes.append(plain | aligned | {"group": group})
+    for entry in ("exact", "tree"):
+        changes.append(plain | {"entry": entry, "fraction_bits": None, "min_exponent": None})
+    return list(varied(adder, changes))

@@ -1,0 +1,198 @@
+"""From first guesses to one that explains the evidence, by changes that each explain more."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from math import inf
+from typing import Final
+
+from mxref.identify.evidence import Guess, Hypothesis
+from mxref.identify.space import Space
+
+_SAMPLE: Final = 500
+_MOST_ADDED: Final = 60
+_RESTARTS: Final = 5
+_DETOURS: Final = 4
+_COMBINED: Final = 6
+_PATIENCE: Final = 6
+_GOOD_STEP: Final = 0.7
+_HEAT: Final = 8
+"""Before a rival meets the whole sample, it is tried on this many cases that the base explains."""
+_FINALISTS: Final = 20
+_BATCH_EFFORT: Final = 40
+"""What a batch costs, in single cases."""
+
+
+class Search:
+    """Compares guesses on a sample of the evidence, which gains each case that trips one up.
+
+    Effort is counted in evaluations, so that the outcome does not depend on the machine.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.evidence = space.evidence
+        self.random = space.random
+        self.sample: list[int] = []
+        self.effort_left = 0
+
+    def fit(self, best: Hypothesis | None, effort: int, thorough: bool) -> tuple[Hypothesis, bool]:
+        """Return the best hypothesis found, and whether it explains all the evidence."""
+        self.effort_left = effort
+        everything = list(range(len(self.evidence)))
+        if not self.sample:
+            self.resample()
+        best = best or self._ranked_starts()[0]
+        while True:
+            best = self._descend(best)
+            best = self._escape(best) if thorough else best
+            if self._total(best):
+                return best, False
+            wrong = list(best.unexplained(everything))
+            new = sorted(set(wrong) - set(self.sample))
+            if not new:
+                return best, not wrong
+            self.include(new)
+
+    def resample(self) -> None:
+        pool, size = self.evidence.distinct(), _SAMPLE // (2 if self.evidence.is_random else 1)
+        self.sample = list(dict.fromkeys([*self.sample[:_MOST_ADDED], *self._some(pool, size)]))
+
+    def include(self, numbers: Sequence[int]) -> None:
+        """Put some of these cases in the sample."""
+        self.sample = list(dict.fromkeys([*self._some(numbers, _MOST_ADDED), *self.sample]))
+
+    def survives(self, rival: Hypothesis) -> bool:
+        """Say whether a rival is right on the few cases that are likeliest to refute it."""
+        return not any(map(rival.loss, self.sample[: 2 * _HEAT]))
+
+    def explains_all(self, rival: Hypothesis | None) -> bool:
+        """Say whether a rival is right on every case. A case that refutes it moves to the front."""
+        if rival is None or not self.survives(rival):
+            return False
+        for numbers in (self.sample, range(len(self.evidence))):
+            if wrong := list(islice(rival.unexplained(numbers), 1)):
+                self.include(wrong)
+                return False
+        return True
+
+    def _ranked_starts(self) -> list[Hypothesis]:
+        """Return the best first guess of each kind, the best of them first."""
+        found = map(self.space.hypothesis, [*self.space.starts(), self.space.default])
+        starts = list(dict.fromkeys(start for start in found if start))
+        kinds: dict[object, list[Hypothesis]] = {}
+        for start in starts:
+            kinds.setdefault(self.space.kind(start.guess), []).append(start)
+        cases = self.sample[-_SAMPLE // 5 :]
+        leaders = (self._best(self._best(rivals, 3, cases), 1)[0] for rivals in kinds.values())
+        return sorted(leaders, key=self._total)
+
+    def _escape(self, best: Hypothesis) -> Hypothesis:
+        """Where a descent ends short, try joint changes, other starts and detours."""
+        starts = iter(self._ranked_starts()[:_RESTARTS] if self._total(best) else ())
+        while self._total(best) and self.effort_left > 0:
+            reached = map(self._descend, self._ways_out(best, starts))
+            better = next((x for x in reached if self._total(x) < self._total(best)), None)
+            if better is None:
+                break
+            best = better
+        return best
+
+    def _ways_out(self, best: Hypothesis, starts: Iterator[Hypothesis]) -> Iterator[Hypothesis]:
+        changes = [*self._changes(best.guess, wide=False), *self._changes(best.guess, wide=True)]
+        single = self._race(best, changes, 4 * _PATIENCE)
+        if single and self._total(single[0]) < self._total(best):
+            yield single[0]
+        joint = self._race(best, self.space.joint_changes(best.guess), _PATIENCE)
+        yield from joint[:1]
+        yield from starts
+        yield from single[:_DETOURS] + joint[1:_DETOURS]
+
+    def _descend(self, best: Hypothesis) -> Hypothesis:
+        while self._total(best) and self.effort_left > 0:
+            start = best
+            best = self._step(start, wide=False)
+            if self._total(best) > _GOOD_STEP * self._total(start):
+                best = self._step(best, wide=True)
+            if best is start:
+                break
+            best = self._pruned(best)
+        return best
+
+    def _step(self, start: Hypothesis, wide: bool) -> Hypothesis:
+        """Make the best change, and any of the next best that help on top of it."""
+        best, changes = start, self._changes(start.guess, wide)
+        for rival in self._race(start, changes, _PATIENCE):
+            change = dict(rival.guess.items() - start.guess.items())
+            option = self.space.hypothesis({**best.guess, **change})
+            limit = self._total(best)
+            if option and self._total(option, limit=limit) < limit:
+                best = option
+        return best
+
+    def _pruned(self, best: Hypothesis) -> Hypothesis:
+        """Drop the settings that no longer help, since they would be in the way later."""
+        for name in list(best.guess):
+            rest = {key: value for key, value in best.guess.items() if key != name}
+            rival = self.space.hypothesis({**self.space.default, **rest})
+            limit = self._total(best) + 1
+            if rival and name != "accumulator" and self._total(rival, limit=limit) < limit:
+                best = rival
+        return best
+
+    def _changes(self, guess: Guess, wide: bool) -> list[Guess]:
+        choices = self.space.open_choices(guess)
+        names = [name for name in choices if (name in self.space.wide_fields) == wide]
+        return [{name: value} for name in names for value in choices[name]]
+
+    def _race(self, base: Hypothesis, changes: Iterable[Guess], patience: int) -> list[Hypothesis]:
+        """Return the most promising changes, of those that mend one of `patience` wrong cases."""
+        cases = self._some(self.sample, len(self.sample))
+        wrong = [number for number in cases if base.loss(number)]
+        right = [number for number in cases if not base.loss(number)]
+        # A case with few terms is quick, and more often wrong for just one reason.
+        tried = sorted(wrong[: 2 * patience], key=self.evidence.size)[: patience - 1]
+        tried, checked = list(dict.fromkeys(tried + wrong[:1])), right[:_HEAT]
+        found = (self.space.hypothesis({**base.guess, **change}) for change in changes)
+        estimates = {}
+        for rival in filter(None, dict.fromkeys(found)):
+            if any(self._loss(rival, number) < base.loss(number) for number in tried):
+                parts = (wrong, tried), (right, checked)
+                estimates[rival] = sum(
+                    self._total(rival, y) * len(x) / len(y) for x, y in parts if y
+                )
+        finalists = _FINALISTS // (4 if base.draws_own_bits else 1)
+        return self._best(sorted(estimates, key=estimates.__getitem__)[:finalists], _COMBINED)
+
+    def _best(
+        self, rivals: Iterable[Hypothesis], count: int, cases: Sequence[int] | None = None
+    ) -> list[Hypothesis]:
+        """Return the `count` rivals with the least loss, giving up on each once it is out."""
+        leaders: dict[Hypothesis, int] = {}
+        for rival in rivals:
+            limit = max(leaders.values()) if len(leaders) == count else inf
+            leaders[rival] = self._total(rival, cases, limit)
+            leaders = dict(sorted(leaders.items(), key=lambda item: item[1])[:count])
+        return list(leaders)
+
+    def _total(
+        self, hypothesis: Hypothesis, cases: Sequence[int] | None = None, limit: float = inf
+    ) -> int:
+        """Return the loss on some cases, or on the sample, counting no further than `limit`."""
+        cases = self.sample if cases is None else cases
+        unknown = [number for number in cases if number not in hypothesis.losses]
+        if len(unknown) >= _BATCH_EFFORT:
+            self.effort_left -= _BATCH_EFFORT
+            hypothesis.weigh(unknown)
+        total = 0
+        for number in cases:
+            total += self._loss(hypothesis, number)
+            if total >= limit:
+                break
+        return total
+
+    def _loss(self, hypothesis: Hypothesis, number: int) -> int:
+        self.effort_left -= number not in hypothesis.losses
+        return hypothesis.loss(number)
+
+    def _some(self, numbers: Sequence[int], count: int) -> list[int]:
+        return self.random.sample(numbers, min(count, len(numbers)))

@@ -1,0 +1,253 @@
+"""The search for a dot product's datapath: block-dot, dot, matmul and mma."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import product as every_combination
+from typing import Any, Final
+
+from mxref.config.adder import AlignedAdder
+from mxref.config.gpus import Unit
+from mxref.config.orders import order_text
+from mxref.identify import registers
+from mxref.identify.evidence import Guess, Hypothesis, value_of
+from mxref.identify.gpus import accumulator_of, units_for
+from mxref.identify.masks import find_mask, has_other_order
+from mxref.identify.readings import take_readings
+from mxref.identify.space import Ask, Choices, Space
+from mxref.identify.sum_probes import SumProbes
+from mxref.identify.terms import Terms
+from mxref.identify.trees import Triple, read_tree
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FP32, FloatFormat
+from mxref.scalar.formats import FixedFormat, Format
+from mxref.scalar.real import NAN, floor_log2
+from mxref.sums.aligned import nan_code
+
+_OVERFLOWS: Final = ["ieee", "saturate", "propagate", "wrap"]
+_ACROSS: Final = ["output", "accumulator", "two_level"]
+_ORDERS: Final = [
+    *("sequential", "pairwise", "reversed", "sorted", "sorted_descending", "compensated"),
+    *(f"interleaved:{ways}" for ways in (2, 4, 8, 16, 3, 5, 6, 7, 12, 32)),
+]
+_WITH_ANY_ADDER: Final = ("accumulator", "apply_scales", "output_overflow")
+_FIRST_PROBES: Final = 600
+_FRESH_PROBES: Final = 1200
+_MOST_LEAVES: Final = 256
+
+
+class SumSpace(Space):
+    random_stage_field = "accumulator_rounding"
+    wide_fields = ("accumulator", "product")
+
+    def __init__(
+        self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any], seed: int
+    ) -> None:
+        super().__init__(name, facts, options, seed)
+        self.terms = Terms(self.ports, self.random)
+        self.maker = SumProbes(self.terms)
+        self.gpus = list(dict.fromkeys(map(accumulator_of, self.units())))
+        self.trees: list[str] = []
+        self._asked_for_trees: set[int] = set()
+        self._read()
+
+    def default_guesses(self) -> list[Guess]:
+        wide = FixedFormat(width=64, fraction_bits=32)
+        return [{}, {"accumulator": wide}, {"across_blocks": "accumulator"}]
+
+    def units(self) -> list[Unit]:
+        return units_for(self.ports.config, self.terms.is_scaled)
+
+    def _read(self) -> None:
+        self.readings = take_readings(self.terms, self.evidence)
+        self.suggested = registers.suggested_formats(self.readings, self.terms)
+        self.maker.aim(self.readings, self.readings.precisions, ())
+
+    def survey(self, ask: Ask) -> None:
+        """Find the range that works, and then probe precision and order within it."""
+        ask(self.batch([*self.maker.lone_products(), *self.maker.specials()]))
+        self._read()
+        ask(self.batch([*self.maker.masks(), *self.maker.mixture(_FIRST_PROBES)]))
+
+    def probes(self, best: Hypothesis) -> Array:
+        config = best.operation.config
+        precisions, edges = self.readings.precisions[:2], []
+        for fmt in (config.accumulator, config.product):
+            if isinstance(fmt, FloatFormat | FixedFormat):
+                precisions += [fmt.significant_bits] * 2
+                edges += [floor_log2(fmt.min_positive), floor_log2(fmt.max), fmt.tiny_below or 0]
+        if adder := config.adder:
+            widths = (adder.fraction_bits, adder.result_fraction_bits)
+            precisions += [bits + 1 for bits in widths if bits]
+            edges += [(adder.min_exponent or 0) - (adder.fraction_bits or 0)]
+        self.maker.aim(self.readings, precisions, edges)
+        return self.batch([*self.maker.specials(), *self.maker.mixture(_FRESH_PROBES)])
+
+    def settings(self, guess: Guess) -> dict[str, Any]:
+        """Leave out what the guessed accumulator has no use for."""
+        can_wrap = isinstance(self._accumulator(guess), FixedFormat)
+        if self._is_adder(guess):
+            guess = {name: guess[name] for name in _WITH_ANY_ADDER if name in guess}
+        elif guess.get("accumulator_overflow") == "wrap" and not can_wrap:
+            guess = {**guess, "accumulator_overflow": "ieee"}
+        return super().settings(guess)
+
+    def _accumulator(self, guess: Guess) -> Any:
+        return self.facts.get("accumulator", guess.get("accumulator", FP32))
+
+    def _is_adder(self, guess: Guess) -> bool:
+        return self.name == "mma" or not isinstance(self._accumulator(guess), Format)
+
+    def starts(self) -> Iterator[Guess]:
+        self._read()
+        for accumulator in [*self.gpus, *self._adders()]:
+            yield {"accumulator": accumulator}
+        base = {**self.default}
+        if self.readings.stays_finite:
+            base["accumulator_overflow"] = "propagate"
+        for fmt in dict.fromkeys([*registers.COMMON[:6], *self.suggested]):
+            yield base | {"accumulator": fmt}
+            yield base | {"accumulator": fmt, "across_blocks": "accumulator"}
+            yield base | {"product": fmt}
+
+    def kind(self, guess: Guess) -> object:
+        kinds = type(guess.get("accumulator")), type(guess.get("product"))
+        return kinds, guess.get("across_blocks") == "accumulator"
+
+    def _adders(self) -> list[AlignedAdder]:
+        return registers.suggested_adders(self.readings, self.terms.length)
+
+    def choices(self, guess: Guess) -> Choices:
+        accumulator = self._accumulator(guess)
+        choices: Choices = {"output_overflow": _OVERFLOWS}
+        if self.terms.is_scaled:
+            choices["apply_scales"] = [True, False]
+        if self._is_adder(guess):
+            adder = self.operation(guess).config.adder
+            assert adder is not None
+            nearby = registers.nearby_adders(adder, self.readings, self.terms)
+            return choices | {"accumulator": [*registers.COMMON[:2], *self.gpus, *nearby]}
+        return {
+            "accumulator": self._formats(accumulator),
+            "product": [None, *self._formats(guess.get("product") or accumulator)]
+            if guess.get("product")
+            else [None, *registers.COMMON[2:], FP32, *self.suggested],
+            "fused": [False, True],
+            "flush_to_zero": [False, True],
+            "accumulator_rounding": self.roundings(),
+            "product_rounding": [None, *self.roundings()],
+            "accumulator_overflow": _OVERFLOWS,
+            "overflow_at": ["step", "end"],
+            "order": self._orders(),
+            "lanes": self._lanes(),
+            "across_blocks": _ACROSS,
+            "output_rounding": self.roundings(),
+        } | choices
+
+    def plain_values(self, guess: Guess, name: str) -> list[Any]:
+        value = guess.get(name)
+        if name in ("accumulator", "product") and isinstance(value, Format):
+            is_float = isinstance(value, FloatFormat) and value.precision > 1
+            standard = registers.standard_formats(value.significant_bits) if is_float else []
+            return [*[None] * (name == "product"), *registers.COMMON, *standard]
+        return self._orders() if name == "order" else super().plain_values(guess, name)
+
+    def _formats(self, fmt: Format) -> list[Format]:
+        return [*registers.COMMON, *registers.nearby_formats(fmt), *self.suggested]
+
+    def _orders(self) -> list[str]:
+        length = self.terms.length
+        named = [order for order in _ORDERS if int(order.partition(":")[2] or 0) < length]
+        return named + self.trees
+
+    def _lanes(self) -> list[int]:
+        size, length = self.terms.block_size, self.terms.length
+        counts = {*range(1, 9), 12, 16, 24, 32, 64, 128, size // 2 or 1, size}
+        return sorted(
+            {*(n for n in counts if n <= size), *range(size, length + 1, size)[:4], length}
+        )
+
+    def joint_changes(self, guess: Guess) -> Iterator[Guess]:
+        def combined(**choices: Iterable[Any]) -> Iterator[Guess]:
+            for values in every_combination(*choices.values()):
+                yield dict(zip(choices, values, strict=True))
+
+        if self._is_adder(guess):
+            adder = self.operation(guess).config.adder
+            assert adder is not None
+            changes = [
+                *combined(group=(1, 2, 4, 8, 16, 32, 64), entry=("early", "late", "split")),
+                *combined(fraction_bits=range(4, 48), rounding={adder.rounding, "ties_even"}),
+                *combined(min_exponent=range(-170, 0, 3)),
+                *combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
+            ]
+            yield from combined(accumulator=registers.varied(adder, map(dict, changes)))
+            return
+        fmt, modes = self._accumulator(guess), self.roundings()
+        nearby = registers.nearby_formats(fmt)
+        yield from combined(order=self._orders(), lanes=self._lanes())
+        yield from combined(order=self._orders(), fused=(False, True), across_blocks=_ACROSS)
+        yield from combined(
+            accumulator_rounding=modes, product_rounding=[None, *modes], fused=[False]
+        )
+        yield from combined(accumulator_rounding=modes, output_rounding=modes)
+        yield from combined(accumulator_rounding=modes, fused=[True], product=[None])
+        yield from combined(accumulator_overflow=_OVERFLOWS, overflow_at=("step", "end"))
+        yield from combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
+        yield from combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
+        yield from combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
+        yield from combined(accumulator=self._precisions(fmt), order=self._orders()[:2])
+        yield from combined(accumulator=[*registers.COMMON[:6], *self.suggested], product=[fmt])
+        yield from combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
+        yield from combined(product=registers.COMMON, product_rounding=modes)
+        yield from combined(product=nearby)
+        if guess.get("product"):
+            yield from combined(accumulator=[guess["product"]], product=[None], fused=(False, True))
+        yield from combined(accumulator=[*self.gpus, *self._adders()])
+
+    def _tops(self, fmt: Format) -> Iterable[Format]:
+        """Return the format with each top that only a sum of many products would reach."""
+        high = self.readings.products.high
+        highs = range(high - 1, high + self.terms.length.bit_length() + 3)
+        if isinstance(fmt, FloatFormat):
+            return registers.varied(fmt, ({"emax": emax} for emax in highs))
+        low = -fmt.fraction_bits if isinstance(fmt, FixedFormat) else self.readings.products.low
+        return registers.fixed_formats(low, highs)
+
+    def _precisions(self, fmt: Format) -> Iterable[Format]:
+        original = fmt if isinstance(fmt, FloatFormat) else FP32
+        return registers.varied(original, ({"precision": bits} for bits in range(2, 66)))
+
+    def finishing_touches(self, guess: Guess) -> list[Guess]:
+        """Prefer fused to a wide product, a GPU's own adder, and the NaN that the box gives."""
+        adder = guess.get("accumulator")
+        if not self._is_adder(guess):
+            return [{**guess, "product": None, "fused": True}] if guess.get("product") else []
+        touches: list[Guess] = [{**guess, "accumulator": gpu} for gpu in self.gpus]
+        if isinstance(adder, AlignedAdder):
+            adder, port = replace(adder, nan_all_ones=True), self.terms.output
+            codes = set(self.evidence.results[:, 0].tolist())
+            nans = {code for code in codes if value_of(port, code) is NAN}
+            adder = replace(adder, nan_all_ones=nans == {nan_code(adder, port.format)})
+            touches.append({**guess, "accumulator": adder})
+        return touches
+
+    def investigate(self, best: Hypothesis, ask: Ask) -> bool:
+        """Read the whole summation tree, if the order that `best` has is shown to be wrong."""
+        config = best.operation.config
+        spans_blocks = config.across_blocks == "accumulator"
+        leaves = self.terms.length if spans_blocks else self.terms.block_size
+        if config.adder or "order" in self.facts or not 2 < leaves <= _MOST_LEAVES:
+            return False
+        if leaves in self._asked_for_trees or not has_other_order(best, self.terms):
+            return False
+        if not (mask := find_mask(self.terms, self.readings, best)):
+            return False
+        self._asked_for_trees.add(leaves)
+
+        def answer(triples: list[Triple]) -> Any:
+            numbers = ask(self.batch(map(mask.case, triples)))
+            return (self.evidence.results[list(numbers), 0] == mask.code).tolist()
+
+        if tree := read_tree(leaves, answer, self.random):
+            self.trees.append(order_text(tree))
+        return bool(tree)

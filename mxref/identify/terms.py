@@ -1,0 +1,151 @@
+"""Cases of a dot product, written and read as the terms that it has to add."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from random import Random
+from typing import Final, NamedTuple
+
+from gmpy2 import mpq
+
+from mxref.identify.evidence import Evidence, value_of
+from mxref.scalar import real
+from mxref.scalar.formats import Format
+from mxref.scalar.real import ONE, ZERO, Real, dyadic, floor_log2
+from mxref.scalar.rounding import round_real
+from mxref.suites.operations import Operation
+from mxref.suites.operations.base import Words
+from mxref.suites.operations.products import BlockProduct
+from mxref.suites.ports import Port
+
+_MOST_TERMS_READ: Final = 4
+
+
+class Window(NamedTuple):
+    """The exponents from `low` to `high`."""
+
+    low: int
+    high: int
+
+    @classmethod
+    def of(cls, *formats: Format) -> "Window":
+        """Return the exponents of the powers of two that a product of these formats can be."""
+        low = sum(floor_log2(fmt.min_positive) for fmt in formats)
+        return cls(low, sum(floor_log2(fmt.max) for fmt in formats))
+
+    def clamp(self, exponent: int) -> int:
+        return min(max(exponent, self.low), self.high)
+
+
+class Factors(NamedTuple):
+    x: Real
+    y: Real
+
+    def __neg__(self) -> "Factors":
+        return Factors(real.negate(self.x), self.y)
+
+
+class Observation(NamedTuple):
+    """A case with a few finite terms: for each its block, its product and its scale."""
+
+    blocks: list[int]
+    products: list[mpq]
+    scales: list[mpq]
+    result: Real
+
+    @property
+    def terms(self) -> list[mpq]:
+        return [x * scale for x, scale in zip(self.products, self.scales, strict=True)]
+
+
+def code_of(port: Port, x: Real) -> int:
+    """Return the word for `x`, or for the nearest value toward zero that the port has."""
+    return _code(port.format, x) << port.shift
+
+
+@lru_cache(maxsize=1 << 14)
+def _code(fmt: Format, x: Real) -> int:
+    if x is real.NAN and not fmt.has_nan:
+        x = ZERO
+    return fmt.encode(round_real(x, fmt, "toward_zero", "propagate")[0])
+
+
+class Terms:
+    """Places terms in the first result of a block-dot, dot, matmul or mma."""
+
+    def __init__(self, operation: Operation, random: Random) -> None:
+        self.ports, self.random = operation.ports, random
+        self.elements, self.scale = operation.config.elements, operation.config.scale
+        (self.output,) = operation.outputs
+        self.is_scaled = "sa" in self.ports
+        rows = operation.rows if isinstance(operation, BlockProduct) else 1
+        self.length = self.ports["a"].count // rows
+        self.block_size = operation.config.block_size if self.is_scaled else self.length
+        self.blocks = self.length // self.block_size
+        self.products = Window.of(*self.elements)
+        self.scales = Window.of(self.scale, self.scale) if self.is_scaled else Window(0, 0)
+        self.results = Window.of(self.output.format)
+        self._blank = {
+            port.name: [code_of(port, ONE if port.role.endswith("scale") else ZERO)] * port.count
+            for port in operation.inputs
+            if port.role != "random"
+        }
+
+    def product(self, exponent: int, sign: int = 1, busy: bool = False) -> Factors:
+        """Return elements whose product is ``sign * 2**exponent``, times up to 4 if `busy`."""
+        factors = self._factors(self.elements, self.products.clamp(exponent), busy)
+        return factors if sign > 0 else -factors
+
+    def scaling(self, exponent: int, busy: bool = False) -> Factors:
+        return self._factors((self.scale, self.scale), self.scales.clamp(exponent), busy)
+
+    def _factors(self, formats: tuple[Format, Format], exponent: int, busy: bool) -> Factors:
+        first, second = map(Window.of, formats)
+        low, high = max(first.low, exponent - second.high), min(first.high, exponent - second.low)
+        share = min(max(exponent // 2, low), high)  # An even split keeps both factors normal.
+        if high > low and self.random.random() < 0.2:
+            share = self.random.randint(low, high)
+        x, y = (
+            dyadic(1, part) * (self.significand(fmt) if busy else ONE)
+            for part, fmt in zip((share, exponent - share), formats, strict=True)
+        )
+        return Factors(x, y)
+
+    def significand(self, fmt: Format) -> mpq:
+        """Return a number from 1 to 2: 1, 1.5, all ones, one low bit, or any."""
+        bits = fmt.significant_bits - 1
+        ones, anything = (1 << bits) - 1, self.random.getrandbits(bits)
+        fraction = self.random.choice([0, (ones + 1) // 2, ones, ones & 1, anything, anything])
+        return 1 + dyadic(fraction, -bits)
+
+    def case(
+        self, products: Mapping[int, Factors], scales: Sequence[Factors], c: Real = ZERO
+    ) -> Words:
+        """Return a case with these products, by position, and a pair of scales for each block."""
+        words = {name: codes.copy() for name, codes in self._blank.items()}
+        placed = {"": products.items(), "s": list(enumerate(scales)) if self.is_scaled else []}
+        for prefix, items in placed.items():
+            for position, factors in items:
+                for name, x in zip((f"{prefix}a", f"{prefix}b"), factors, strict=True):
+                    words[name][position] = code_of(self.ports[name], x)
+        if "c" in words:
+            words["c"][0] = code_of(self.ports["c"], c)
+        return words
+
+    def observe(self, evidence: Evidence, number: int) -> Observation | None:
+        """Return the terms of a case, if they are few and finite and there is no addend."""
+        words = evidence.words(number)
+        pairs = zip(words["a"][: self.length], words["b"], strict=False)
+        live = [position for position, (x, y) in enumerate(pairs) if x and y]
+        if len(live) > _MOST_TERMS_READ or words.get("c", [0])[0]:
+            return None
+        result = value_of(self.output, words[self.output.name][0])
+        blocks = [position // self.block_size for position in live]
+        products = [self._read(words, "", position) for position in live]
+        scales = [self._read(words, "s", block) if self.is_scaled else ONE for block in blocks]
+        if result is None or not live or not all([*products, *scales]):
+            return None
+        return Observation(blocks, products, scales, result)
+
+    def _read(self, words: Words, prefix: str, index: int) -> mpq:
+        x, y = (value_of(self.ports[prefix + n], words[prefix + n][index]) for n in "ab")
+        return x * y if isinstance(x, mpq) and isinstance(y, mpq) else ZERO
