@@ -1,0 +1,74 @@
+"""Names and paths that come from the user and go into HDL: each is checked first."""
+
+import re
+from pathlib import Path
+from typing import Final
+
+from mxref.errors import MxrefError, brief
+from mxref.storage.reading import PathName
+
+# IEEE 1800-2017, Annex B.
+_SYSTEMVERILOG: Final = """
+    accept_on alias always always_comb always_ff always_latch and assert assign assume automatic
+    before begin bind bins binsof bit break buf bufif0 bufif1 byte case casex casez cell chandle
+    checker class clocking cmos config const constraint context continue cover covergroup
+    coverpoint cross deassign default defparam design disable dist do edge else end endcase
+    endchecker endclass endclocking endconfig endfunction endgenerate endgroup endinterface
+    endmodule endpackage endprimitive endprogram endproperty endsequence endspecify endtable
+    endtask enum event eventually expect export extends extern final first_match for force foreach
+    forever fork forkjoin function generate genvar global highz0 highz1 if iff ifnone ignore_bins
+    illegal_bins implements implies import incdir include initial inout input inside instance int
+    integer interconnect interface intersect join join_any join_none large let liblist library
+    local localparam logic longint macromodule matches medium modport module nand negedge nettype
+    new nexttime nmos nor noshowcancelled not notif0 notif1 null or output package packed parameter
+    pmos posedge primitive priority program property protected pull0 pull1 pulldown pullup
+    pulsestyle_ondetect pulsestyle_onevent pure rand randc randcase randsequence rcmos real
+    realtime ref reg reject_on release repeat restrict return rnmos rpmos rtran rtranif0 rtranif1
+    s_always s_eventually s_nexttime s_until s_until_with scalared sequence shortint shortreal
+    showcancelled signed small soft solve specify specparam static string strong strong0 strong1
+    struct super supply0 supply1 sync_accept_on sync_reject_on table tagged task this throughout
+    time timeprecision timeunit tran tranif0 tranif1 tri tri0 tri1 triand trior trireg type typedef
+    union unique unique0 unsigned until until_with untyped use uwire var vectored virtual void wait
+    wait_order wand weak weak0 weak1 while wildcard wire with within wor xnor xor
+"""
+# IEEE 1076-2008, 15.10.
+_VHDL: Final = """
+    abs access after alias all and architecture array assert assume assume_guarantee attribute
+    begin block body buffer bus case component configuration constant context cover default
+    disconnect downto else elsif end entity exit fairness file for force function generate generic
+    group guarded if impure in inertial inout is label library linkage literal loop map mod nand
+    new next nor not null of on open or others out package parameter port postponed procedure
+    process property protected pure range record register reject release rem report restrict
+    restrict_guarantee return rol ror select sequence severity shared signal sla sll sra srl strong
+    subtype then to transport type unaffected units until use variable vmode vprop vunit wait when
+    while with xnor xor
+"""
+_RULES: Final = {
+    "sv": ("SystemVerilog", r"[A-Za-z_][A-Za-z0-9_$]*", _SYSTEMVERILOG.split()),
+    "vhdl": ("VHDL", r"[A-Za-z](_?[A-Za-z0-9])*", _VHDL.split()),
+}
+_MAX_LENGTH: Final = 1024
+
+
+def spelling(name: str, hdl: str) -> str:
+    """Return what a name is compared by. VHDL ignores letter case."""
+    return name.lower() if hdl == "vhdl" else name
+
+
+def check_name(what: str, name: str, hdl: str) -> None:
+    language, pattern, keywords = _RULES[hdl]
+    if len(name) > _MAX_LENGTH or not re.fullmatch(pattern, name):
+        raise MxrefError(f"{what} {brief(name)} is not a {language} identifier")
+    if spelling(name, hdl) in keywords:
+        raise MxrefError(f"{what} {brief(name)} is a keyword of {language}")
+
+
+def path_literal(path: PathName) -> str:
+    """Return a path as a string in either HDL. Escapes are no help: Icarus 11 garbles them."""
+    text = Path(path).as_posix()
+    if not re.fullmatch(r"[ -~]+", text) or re.search(r'["\\]', text):
+        raise MxrefError(
+            f"a simulator cannot open {brief(text)}; give a path, perhaps a relative one, of "
+            "printable ASCII without double quotes or backslashes"
+        )
+    return f'"{text}"'
