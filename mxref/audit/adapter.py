@@ -2,14 +2,14 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import reduce
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any, Final
 
-from mxref.config.config import Config, preset_settings
+from mxref.config.config import FIELDS, Config, preset_settings
 from mxref.errors import MxrefError, brief, true_or_false, unknown
 from mxref.suites.operations import OPERATIONS, Operation, make_operation, operation_name
 
@@ -22,7 +22,15 @@ class Claim:
 
     name: str
     operation: Operation
-    stated: Mapping[str, Any] = field(default_factory=dict)
+    stated: Mapping[str, Any]
+    takes: str = "values"
+    batched: bool = True
+    path: str = "{}"
+    """How Python gets from the target's name to the function, for a reproducer."""
+
+    def choosing(self, choices: Mapping[str, Any]) -> Operation:
+        """Return the operation with some more settings, which override the stated ones."""
+        return operation_from(self.operation.name, {**self.stated, **choices})
 
 
 def operation_from(name: str, settings: Mapping[str, Any]) -> Operation:
@@ -33,18 +41,29 @@ def operation_from(name: str, settings: Mapping[str, Any]) -> Operation:
 
 
 def make_claim(operation: str, settings: Mapping[str, Any], name: str | None = None) -> Claim:
-    given = {key: value for key, value in settings.items() if value is not None}
-    config = given.pop("config", None)
+    given = dict(settings)
+    config, preset = given.pop("config", None), given.pop("preset", None)
     if config is not None and not isinstance(config, Config):
-        raise MxrefError(f"config must be a Config, not {brief(config)}")
-    given = (
-        preset_settings(given.pop("preset", None)) | (config.changes() if config else {}) | given
-    )
+        raise MxrefError(f"config must be an mxref.Config, not {brief(config)}")
+    given = preset_settings(preset) | (config.to_dict() if config else {}) | given
+    given = {k: v for k, v in given.items() if v is not None or k in FIELDS.keys() - {"scale_rule"}}
     built = operation_from(operation, given)
     spelled = built.config.to_dict() | built.options
     stated = {key: spelled[key] for key in given}
-    formats = [stated[key] for key in ("input", "element", "to", "format") if key in stated]
-    return Claim(name or " ".join([built.name, " to ".join(formats)]).strip(), built, stated)
+    if "element_rounding" in stated and "rounding" in built.options:
+        stated["rounding"] = built.options["rounding"]
+    return Claim(name or _title(built, stated), built, stated)
+
+
+def _title(operation: Operation, stated: Mapping[str, Any]) -> str:
+    options, config = operation.options, operation.config
+    words = [operation.name]
+    if "input" in options:
+        words += [options["input"], "to"]
+    words.append(options.get("to") or options.get("format") or str(config.element))
+    if operation.name == "quantize" and "scale_rule" in stated:
+        words.append(config.scale_rule)
+    return " ".join(words)
 
 
 class Adapter:
@@ -57,6 +76,7 @@ class Adapter:
 
     `stated` holds Config fields and options of the operation. A choice given here is a promise,
     and breaking it is a fault. A choice left out may be made in any way that OCP MX permits.
+    `preset` states the formats, and `config` states every field of a `Config`.
 
     >>> import numpy as np
     >>> Adapter("round", np.float16, input="fp32", to="fp16", rounding="ties_even")
@@ -79,9 +99,8 @@ class Adapter:
         if takes not in TAKES:
             raise unknown("value of takes", takes, TAKES)
         self.function = function
-        self.takes = takes
-        self.batched = true_or_false("batched", batched)
-        self.claim = make_claim(operation, stated, name)
+        claim = make_claim(operation, stated, name)
+        self.claim = replace(claim, takes=takes, batched=true_or_false("batched", batched))
 
     def __repr__(self) -> str:
         return f"<Adapter {self.claim.name}>"

@@ -1,11 +1,13 @@
 """Between batches of codes and the plain arrays that a Python target takes and returns."""
 
+import math
 import sys
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Final, NamedTuple
 
 import numpy as np
+from gmpy2 import mpq
 
 from mxref.audit.processes import BoxError
 from mxref.errors import MxrefError, brief
@@ -21,7 +23,7 @@ from mxref.scalar.array import (
 )
 from mxref.scalar.floats import FP32, FP64
 from mxref.scalar.formats import Format
-from mxref.scalar.real import NAN, NEG_ZERO
+from mxref.scalar.real import NAN, NEG_ZERO, to_float
 from mxref.scalar.rounding import round_real
 from mxref.suites.operations import Operation
 from mxref.suites.ports import Port, batch_dtype, field_count
@@ -42,6 +44,15 @@ class Answers(NamedTuple):
     errors: dict[int, str]
     absent: tuple[str, ...] = ()
 
+    def take(self, rows: Array) -> "Answers":
+        """Return the answers to the cases with these indices."""
+        codes, values = (
+            None if table is None else table[rows] for table in (self.codes, self.values)
+        )
+        places = enumerate(rows.tolist()) if self.errors else ()
+        errors = {place: self.errors[row] for place, row in places if row in self.errors}
+        return Answers(codes, values, errors, self.absent)
+
 
 def fits(fmt: Format, host: Format) -> bool:
     """Say whether every value of `fmt` is a value of `host`."""
@@ -54,11 +65,25 @@ def port_codes(port: Port, batch: Array) -> Array:
 
 
 def port_values(port: Port, batch: Array) -> Array:
-    """Return a port of a batch as the nearest float64s."""
-    codes = port_codes(port, batch)
-    if port.format.bits <= 8:
-        return np.asarray(float64_table(port.format)[codes])
-    return to_float64(ValueArray(port.format, codes))
+    """Return a port as the nearest float64s. What is finite or nonzero stays so."""
+    fmt, codes = port.format, port_codes(port, batch)
+    if fmt in HOST_FLOATS:
+        return to_float64(ValueArray(fmt, codes))
+    if fmt.bits <= _TABLE_BITS and fits(fmt, FP64):
+        return np.asarray(float64_table(fmt)[codes])
+    floats = [_nearest_float(fmt, int(code)) for code in codes.flat]
+    return np.array(floats, np.float64).reshape(codes.shape)
+
+
+def _nearest_float(fmt: Format, code: int) -> float:
+    try:
+        x = fmt.real_of(code)
+    except MxrefError:  # A code that the format leaves unused.
+        return math.nan
+    if not isinstance(x, mpq) or not x:
+        return to_float(x)
+    magnitude = to_float(min(max(abs(x), FP64.min_positive), FP64.max))
+    return -magnitude if x < 0 else magnitude
 
 
 def arguments(operation: Operation, cases: Array, takes: str) -> list[Array]:
@@ -179,20 +204,25 @@ def _code_table(fmt: Format) -> tuple[Array, Array]:
     return keys, codes[first].astype(code_dtype(fmt))
 
 
-def joined(parts: Sequence[Answers | str], sizes: Sequence[int], ports: Sequence[Port]) -> Answers:
-    """Join the answers to consecutive batches. A text is the error of a whole batch."""
-    given = [part for part in parts if isinstance(part, Answers)]
+def failed(count: int, message: str) -> Answers:
+    """Return the answers to a batch on every case of which the target raised."""
+    return Answers(np.zeros((count, 0), np.uint8), None, dict.fromkeys(range(count), message))
+
+
+def joined(parts: Sequence[Answers], ports: Sequence[Port]) -> Answers:
+    """Join the answers to consecutive batches."""
+    given = [part for part in parts if len(part.errors) < len(table_of(part))]
     if len({(part.codes is None, part.absent) for part in given}) > 1:
         raise BoxError("it returned different kinds of result for different cases")
-    like = given[0] if given else Answers(np.zeros((0, field_count(ports)), np.uint8), None, {})
+    blank = Answers(np.zeros((0, field_count(ports)), batch_dtype(ports)), None, {})
+    like, errors, first = given[0] if given else blank, {}, 0
     sample = table_of(like)
-    table, errors, first = np.zeros((sum(sizes), sample.shape[1]), sample.dtype), {}, 0
-    for part, size in zip(parts, sizes, strict=True):
-        if isinstance(part, str):
-            errors.update(dict.fromkeys(range(first, first + size), part))
-        else:
+    table = np.zeros((sum(len(table_of(part)) for part in parts), sample.shape[1]), sample.dtype)
+    for part in parts:
+        size = len(table_of(part))
+        if len(part.errors) < size:
             table[first : first + size] = table_of(part)
-            errors.update({first + row: text for row, text in part.errors.items()})
+        errors.update({first + row: text for row, text in part.errors.items()})
         first += size
     codes, values = (None, table) if like.codes is None else (table, None)
     return Answers(codes, values, errors, like.absent)

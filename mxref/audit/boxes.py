@@ -22,6 +22,8 @@ from mxref.suites.operations import Operation
 
 DEFAULT_TIMEOUT: Final = 60.0
 _MAX_TIMEOUT: Final = 1e7
+_START_SECONDS: Final = 5.0
+"""Added to the time limit while Python starts and imports the target."""
 _MAX_REPLY: Final = 1 << 30
 
 
@@ -120,8 +122,10 @@ class PythonBox(Box):
             is_text = isinstance(self.target, str)
             program = f"import sys; sys.path[:] = {sys.path!r}; import {serve.__module__} as worker"
             fresh = [sys.executable, "-c", f"{program}; worker.serve()"]
-            self._child = Child(fresh if is_text else partial(serve, self.target), self.timeout)
-            self._claims = self._ask("load", sys.path, self.target if is_text else None)
+            start = fresh if is_text else partial(serve, self.target)
+            self._child = Child(start, self.timeout + _START_SECONDS)
+            self._claims = self._ask("load", self.target if is_text else None)
+            self._child.timeout = self.timeout
         return self._claims
 
     def answer(self, operation: Operation, cases: Array, index: int = 0) -> Answers:
@@ -133,7 +137,9 @@ class PythonBox(Box):
     def _ask(self, method: str, *given: object) -> Any:
         assert self._child is not None
         try:
-            data = self._child.ask(framed((method, self.timeout, *given)), _MAX_REPLY, is_whole)
+            data = self._child.ask(
+                framed((method, self._child.timeout, *given)), _MAX_REPLY, is_whole
+            )
             reply = pickle.loads(data[HEADER:])
             if isinstance(reply, MxrefError):
                 raise reply

@@ -4,6 +4,7 @@ import os
 import selectors
 import signal
 import subprocess
+import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,6 +23,8 @@ MAX_CHATTER: Final = 1 << 26
 _KEPT_CHATTER: Final = 2000
 _GRACE_SECONDS: Final = 2.0
 _POLL_SECONDS: Final = 0.02
+_STARTING: Final = threading.Lock()
+"""Keeps one thread's fork from inheriting, and so holding open, the pipes of another's child."""
 
 
 class BoxError(MxrefError):
@@ -49,6 +52,10 @@ class Child:
         self.status: int | None = None
         self._chatter, self._chatter_size = b"", 0
         self._program: subprocess.Popen[bytes] | None = None
+        with _STARTING:
+            self._start(start)
+
+    def _start(self, start: Sequence[str] | Callable[[], object]) -> None:
         (stdin, self._requests), (self._replies, stdout), (self._noise, stderr) = (
             os.pipe() for _ in range(3)
         )
@@ -193,6 +200,7 @@ def _run_forked(
 ) -> NoReturn:
     status = 1
     try:
+        _STARTING.release()
         os.setsid()
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         for end in others:

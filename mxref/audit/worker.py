@@ -9,13 +9,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from inspect import isgeneratorfunction
 from typing import Any, Final
 
 import numpy as np
 
 from mxref.audit.adapter import Adapter, Claim, load
-from mxref.audit.arrays import Answers, arguments, joined, read_result
+from mxref.audit.arrays import Answers, arguments, failed, joined, read_result
 from mxref.audit.processes import BoxError, printable
 from mxref.errors import MxrefError, brief
 from mxref.scalar.array import Array
@@ -48,24 +49,22 @@ def adapters_in(target: Any) -> list[Adapter] | None:
 
 def call(adapter: Adapter, operation: Operation, cases: Array) -> Answers:
     """Run a batch. If the function raises, find the cases that it raises on."""
-    parts: list[Answers | str] = []
-    sizes = []
-    waiting = [cases] if adapter.batched else list(cases[::-1, None])
+    parts, takes, batched = [], adapter.claim.takes, adapter.claim.batched
+    waiting = [cases] if batched and len(cases) else list(cases[::-1, None])
     while waiting:
         batch = waiting.pop()
-        given = arguments(operation, batch, adapter.takes)
+        given = arguments(operation, batch, takes)
         try:
-            result = adapter.function(*(given if adapter.batched else [x[0] for x in given]))
+            result = adapter.function(*(given if batched else [x[0] for x in given]))
         except Exception as error:
             if len(batch) > 1:
                 waiting += np.array_split(batch, min(len(batch), 8))[::-1]
                 continue
-            parts.append(_raised(error))
+            parts.append(failed(1, _raised(error)))
         else:
             parts.append(read_result(operation, result, len(batch)))
-        sizes.append(len(batch))
-    answers = joined(parts, sizes, operation.outputs)
-    if adapter.batched and len(parts) > 1 and not answers.errors:
+    answers = joined(parts, operation.outputs)
+    if batched and len(parts) > 1 and not answers.errors:
         raise BoxError(
             "it raised on a batch, though on none of its parts; a function that takes one case "
             "at a time needs batched=False",
@@ -83,8 +82,7 @@ class _Server:
         self.target = target
         self.adapters: list[Adapter] | None = None
 
-    def load(self, path: list[str], target: object) -> list[Claim] | None:
-        sys.path[:] = path
+    def load(self, target: object) -> list[Claim] | None:
         self.target = self.target if target is None else target
         try:
             if isinstance(self.target, str):
@@ -96,7 +94,12 @@ class _Server:
             raise BoxError(f"it could not be loaded: {_raised(error)}", "start") from None
         if "torch" in sys.modules:  # Its pool of threads does not survive a fork.
             sys.modules["torch"].set_num_threads(1)
-        return None if self.adapters is None else [adapter.claim for adapter in self.adapters]
+        if self.adapters is None:
+            return None
+        holder = "list({}())" if callable(self.target) else "list({})"
+        paths = [f"{holder}[{index}].function" for index in range(len(self.adapters))]
+        paths = ["{}.function"] if isinstance(self.target, Adapter) else paths
+        return [replace(a.claim, path=p) for a, p in zip(self.adapters, paths, strict=True)]
 
     def run(self, index: int, operation: Operation, cases: Array, how: dict[str, Any]) -> Answers:
         bare = self.adapters is None

@@ -1,0 +1,200 @@
+"""What judging starts from: a target's rule, and its answers beside the exact ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxref.audit.adapter import Claim
+from mxref.audit.arrays import Answers, port_values, table_of
+from mxref.errors import NoCodeError
+from mxref.scalar.array import Array
+from mxref.scalar.real import to_float
+from mxref.scalar.value import to_real
+from mxref.suites.evaluate import evaluate_batch
+from mxref.suites.operations import Operation
+from mxref.suites.ports import batch_dtype, field_count
+
+
+class Cause(NamedTuple):
+    """Why some answers differ from the exact ones.
+
+    A `symptom` says only what is wrong, so a wider fault may be behind it. `fields` are the
+    settings that a permitted choice differs in.
+    """
+
+    key: str
+    is_fault: bool
+    title: str
+    reason: str
+    symptom: bool = False
+    fields: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a target is held to: its claim, and the choices it was seen to make where it is free.
+
+    `broken` holds settings that it follows against its claim or the standard. `precision` is set
+    if its sums follow no config, and are judged by the error bound of that many bits.
+    """
+
+    claim: Claim
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    broken: Mapping[str, Any] = field(default_factory=dict)
+    is_closed: bool = False
+    """Whether every choice is stated, so that the claim is bit-exact."""
+    is_stochastic: bool = False
+    precision: int | None = None
+    engine: str = "auto"
+
+    @cached_property
+    def operation(self) -> Operation:
+        return self.claim.choosing(self.choices)
+
+    def is_open(self, name: str) -> bool:
+        return name not in self.claim.stated
+
+    def without(self, names: tuple[str, ...]) -> Operation:
+        """Return the operation with some of the choices back at mxref's defaults."""
+        return self.claim.choosing({k: v for k, v in self.choices.items() if k not in names})
+
+    def compare(self, cases: Array, answers: Answers, to: Operation | None = None) -> "Evidence":
+        """Set answers beside those of the rule, or of another operation with the same ports."""
+        operation = to or self.operation
+        if not self.is_stochastic:
+            return Evidence(operation, cases, answers, *reference(operation, cases, self.engine))
+        name = "rounding" if "rounding" in operation.options else "element_rounding"
+        settings = operation.config.changes() | operation.options
+        down, up = (
+            Evidence(operation, cases, answers, *reference(twin, cases, self.engine))
+            for mode in ("toward_zero", "away_from_zero")
+            for twin in [self.claim.choosing(settings | {name: mode})]
+        )
+        expected, width = down.expected.copy(), down.wrong.shape[1]
+        lanes = slice(None) if answers.values is None else slice(1, 1 + width)
+        np.copyto(expected[:, lanes], up.expected[:, lanes], where=down.hard & ~up.hard)
+        return Evidence(operation, cases, answers, expected, down.defined)
+
+
+def reference(operation: Operation, cases: Array, engine: str) -> tuple[Array, Array]:
+    """Return the exact results, and which cases have one: NaN has no code in some formats."""
+    results = np.zeros((len(cases), field_count(operation.outputs)), batch_dtype(operation.outputs))
+    defined = np.ones(len(cases), bool)
+    if operation.name in ("round", "convert") and not operation.outputs[0].format.has_nan:
+        defined = ~np.isnan(port_values(operation.inputs[0], cases)[:, 0])
+    try:
+        rows = slice(None) if defined.all() else defined
+        results[rows] = evaluate_batch(operation, cases[rows], engine)
+    except NoCodeError:
+        for row in np.flatnonzero(defined):
+            try:
+                results[row] = operation.evaluate(cases[row].tolist())
+            except NoCodeError:
+                defined[row] = False
+    return results, defined
+
+
+def decoded(operation: Operation, results: Array) -> Array:
+    """Return the values that the results of `quantize` stand for."""
+    ports, tensor = operation.ports, operation.config.tensor_scale
+    values = port_values(ports["scale"], results) * port_values(ports["p"], results)
+    if tensor == "auto":
+        return np.asarray(values * port_values(ports["tensor_scale"], results))
+    return np.asarray(values * to_float(to_real(tensor or 1)))
+
+
+def same(x: Array, y: Array) -> Array:
+    """Say where floats are identical, with any NaN taken for any other."""
+    return np.asarray((x == y) & (np.signbit(x) == np.signbit(y)) | np.isnan(x) & np.isnan(y))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A batch with both sets of answers. Its masks have a column for each field or value."""
+
+    operation: Operation
+    cases: Array
+    answers: Answers
+    expected: Array
+    defined: Array
+
+    def take(self, rows: Array) -> "Evidence":
+        parts = self.cases[rows], self.answers.take(rows), self.expected[rows], self.defined[rows]
+        return Evidence(self.operation, *parts)
+
+    def given(self, name: str) -> Array:
+        return port_values(self.operation.ports[name], self.cases)
+
+    def suspects(self) -> Array:
+        """Return quickly the indices of the cases that may differ."""
+        if self.answers.codes is None:
+            return np.flatnonzero(self.wrong.any(axis=1))
+        differs = (self.answers.codes != self.expected).any(axis=1) | self.raised
+        return np.flatnonzero(differs & self.defined)
+
+    @cached_property
+    def outside(self) -> Array:
+        """Which cases cast a value below the range of a scale format, where nothing is defined."""
+        fmt = self.operation.outputs[0].format
+        if self.operation.name not in ("round", "convert") or fmt.signed or not fmt.has_nan:
+            return np.zeros(len(self.cases), bool)
+        return self.given("x")[:, 0] < to_float(fmt.min)
+
+    @cached_property
+    def raised(self) -> Array:
+        mask = np.zeros(len(self.cases), bool)
+        mask[list(self.answers.errors)] = True
+        return mask
+
+    @cached_property
+    def want(self) -> Array:
+        if self.answers.codes is None:
+            return decoded(self.operation, self.expected)
+        return np.hstack([port_values(port, self.expected) for port in self.operation.outputs])
+
+    @cached_property
+    def got(self) -> Array:
+        table = table_of(self.answers)
+        if self.answers.codes is None:
+            return table
+        return np.hstack([port_values(port, table) for port in self.operation.outputs])
+
+    @cached_property
+    def wrong(self) -> Array:
+        """Where the answers differ. NaNs are alike, and so are all elements under a NaN scale."""
+        if self.answers.codes is None:
+            wrong = ~same(self.got, self.want)
+        else:
+            both_nan = np.isnan(self.got) & np.isnan(self.want)
+            wrong = (self.answers.codes != self.expected) & ~both_nan
+            if self.operation.name == "quantize":
+                wrong[:, self.operation.ports["p"].columns] &= ~both_nan[:, :1]
+            for name in self.answers.absent:
+                wrong[:, self.operation.ports[name].columns] = False
+        return np.asarray((wrong | self.raised[:, None]) & self.defined[:, None])
+
+    @cached_property
+    def zero_sign(self) -> Array:
+        """Where both are zero and the signs differ."""
+        signs_differ = np.signbit(self.got) != np.signbit(self.want)
+        return np.asarray((self.got == 0) & (self.want == 0) & signs_differ & ~self.raised[:, None])
+
+    @cached_property
+    def narrowed(self) -> Array:
+        """Where a dequantised value differs only as float32, or the input's type, makes it."""
+        if self.answers.values is None:
+            return np.zeros_like(self.wrong)
+        got, want, largest = self.got, self.want, self.operation.ports["x"].format.max
+        near = (got == want.astype(np.float32)) & (got != want)
+        near |= (abs(want) > to_float(largest)) & (got == np.inf * want)
+        if self.operation.config.tensor_scale:  # The two scales may be multiplied first.
+            near |= (abs(got - want) <= abs(want) * 2.0**-22) & (got != want)
+        return np.asarray(near & ~self.raised[:, None])
+
+    @cached_property
+    def hard(self) -> Array:
+        """Where the answers differ by more than a zero's sign or the type they were returned in."""
+        return np.asarray(self.wrong & ~self.zero_sign & ~self.narrowed)

@@ -1,0 +1,152 @@
+"""From tallies to findings: one for each cause, however many suites and cases show it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+
+from mxref.audit.describe import counterexample
+from mxref.audit.evidence import Cause, Rule
+from mxref.audit.fitting import Sample
+from mxref.audit.judges import classify
+from mxref.audit.judges.common import BEHIND
+from mxref.audit.naming import catalogue_causes
+from mxref.audit.processes import BoxError
+from mxref.audit.report import Counterexample, Finding
+from mxref.audit.shrink import cost, failing_case, shrink
+from mxref.audit.sweep import Job
+from mxref.audit.tally import Example, Failure, Tally
+from mxref.suites.ports import batch_dtype
+
+_WIDESPREAD: Final = 0.2
+"""A fault in more than this share of a suite is taken to be behind its other symptoms too."""
+_FAILURES: Final = {
+    "raised": "raises",
+    "crash": "crashes",
+    "exit": "exits too early, or with an error",
+    "timeout": "hangs, or is too slow for the timeout",
+    "flood": "floods its output",
+    "garbage": "gives malformed output",
+    "children": "leaves processes running",
+}
+_NOT_ALONE: Final = (
+    " Asked this case alone, it answers otherwise: its result depends on the other cases in a "
+    "batch, on state or on chance. A function for one case at a time needs batched=False "
+    "(--one-at-a-time)."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one suite showed."""
+
+    job: Job
+    rule: Rule
+    sample: Sample
+    tally: Tally
+
+
+class Findings:
+    """Collects the findings of an audit. A cause gets its example from the first suite with it."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, Finding] = {}
+
+    def sorted(self, faults: bool) -> tuple[Finding, ...]:
+        chosen = (finding for finding in self._found.values() if finding.is_fault == faults)
+        return tuple(sorted(chosen, key=lambda finding: (-finding.count, finding.cause)))
+
+    def add(self, outcome: Outcome) -> None:
+        job, tally, suite = outcome.job, outcome.tally, outcome.rule.claim.name
+        groups = _grouped(outcome)
+        new = {head: causes[0] for head, causes in groups.items() if head.key not in self._found}
+        examples = self._examples(outcome, list(new.values()))
+        for head, causes in groups.items():
+            if head in new:
+                example, is_alone = examples[causes[0]]
+                reason = head.reason + _NOT_ALONE * (not is_alone)
+                name = head.key.removeprefix("catalogue:") if "catalogue:" in head.key else None
+                finding = Finding(head.key, head.is_fault, head.title, reason, {}, example, name)
+                self._found[head.key] = finding
+            self._count(head.key, suite, sum(tally.counts[cause] for cause in causes))
+        if tally.failure:
+            self.add_failure(suite, tally.failure, job)
+
+    def add_failure(self, suite: str, failure: Failure, job: Job | None = None) -> None:
+        """Record a batch that went unanswered. With its `job`, look for the case to blame."""
+        key = f"failure:{failure.kind}"
+        if key not in self._found:
+            example, reason = None, f"{failure.message[:1].upper()}{failure.message[1:]}."
+            if job and failure.stop:
+                reason += (
+                    f" That was on cases {failure.start + 1:,} to {failure.stop:,}, which ended "
+                    "the suite."
+                )
+                if case := failing_case(job, failure):
+                    cases = np.array([case], batch_dtype(job.operation.inputs))
+                    example = counterexample(job, suite, job.operation, cases, failure.message)
+            self._found[key] = Finding(key, True, _FAILURES[failure.kind], reason, {}, example)
+        self._count(key, suite, 1)
+
+    def _count(self, key: str, suite: str, count: int) -> None:
+        counts = self._found[key].counts
+        self._found[key] = replace(
+            self._found[key], counts={**counts, suite: counts.get(suite, 0) + count}
+        )
+
+    def _examples(
+        self, outcome: Outcome, causes: Sequence[Cause]
+    ) -> dict[Cause, tuple[Counterexample, bool]]:
+        """Return a shrunk example of each cause, and whether it shows the cause when run alone."""
+        job, rule = outcome.job, outcome.rule
+        best = {
+            cause: min(outcome.tally.examples[cause], key=lambda e: cost(job.operation, e.case))
+            for cause in causes
+        }
+        is_alone = dict.fromkeys(causes, True)
+        try:
+            if not outcome.tally.failure:
+                for cause, example in shrink(rule, best, job.ask).items():
+                    alone = _alone(job, rule, cause, example) or _alone(
+                        job, rule, cause, best[cause]
+                    )
+                    best[cause], is_alone[cause] = alone or best[cause], alone is not None
+        except BoxError as error:
+            if error.kind == "start":
+                raise
+            message = f"while a counterexample was being shrunk, {error}"
+            self.add_failure(rule.claim.name, Failure(error.kind, message, 0, 0))
+        described = {}
+        for cause, example in best.items():
+            against = rule.without(cause.fields) if cause.fields else rule.operation
+            shown = counterexample(job, rule.claim.name, against, *example.arrays(against))
+            described[cause] = shown, is_alone[cause]
+        return described
+
+
+def _alone(job: Job, rule: Rule, cause: Cause, example: Example) -> Example | None:
+    cases = example.arrays(job.operation)[0]
+    answers = job.ask(cases)
+    return Example.of(cases, answers, 0) if cause in classify(rule, cases, answers) else None
+
+
+def _grouped(outcome: Outcome) -> dict[Cause, list[Cause]]:
+    """Gather the symptoms of one fault under it. The first is the one to show."""
+    tally = outcome.tally
+    causes = sorted(tally.counts, key=lambda cause: (-tally.counts[cause], cause))
+    heads = {cause: cause for cause in causes} | catalogue_causes(
+        outcome.rule, outcome.sample, tally
+    )
+    by_key = {cause.key: cause for cause in causes}
+    for cause in causes:
+        wider = [by_key[key] for key in BEHIND.get(cause.key, ()) if key in by_key]
+        if wider and heads[cause] == cause:
+            heads[cause] = heads[wider[0]]
+    widest = next((cause for cause in causes if cause.is_fault), None)
+    if widest and tally.counts[widest] > _WIDESPREAD * tally.cases:
+        heads |= {cause: heads[widest] for cause in causes if heads[cause].symptom}
+    groups: dict[Cause, list[Cause]] = {}
+    for cause in causes:
+        groups.setdefault(heads[cause], []).append(cause)
+    return {head: sorted(its, key=lambda cause: cause != head) for head, its in groups.items()}

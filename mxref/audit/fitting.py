@@ -1,0 +1,273 @@
+"""Finds which of the permitted choices a target has made, from its answers to a suite."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Final, TypeAlias
+
+import numpy as np
+
+from mxref.audit.adapter import Claim
+from mxref.audit.arrays import Answers, table_of
+from mxref.audit.evidence import Rule, same
+from mxref.audit.judges.sums import Sums
+from mxref.config.config import FIELDS, POWER_OF_TWO_RULES
+from mxref.errors import MxrefError
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.formats import FixedFormat, Format
+from mxref.scalar.modes import ROUNDINGS, STOCHASTIC
+from mxref.suites.operations import Operation
+from mxref.suites.operations.products import Product
+
+Settings: TypeAlias = dict[str, Any]
+Options: TypeAlias = Mapping[str, Sequence[object]]
+
+_MODES: Final = tuple(mode for mode in ROUNDINGS if mode not in STOCHASTIC)
+_EITHER: Final = (False, True)
+_SATURATION: Final = (True, False, "propagate")
+_OUTPUT: Final[Options] = {"output_rounding": _MODES, "output_overflow": ("ieee", "propagate")}
+_SUMS: Final[Options] = {
+    "accumulator": ("fp32", "exact", "fp64", "tf32", "bf16", "fp16"),
+    "order": ("sequential", "reversed", "pairwise", *(f"interleaved:{n}" for n in (2, 4, 8, 16))),
+    "lanes": (1, 2, 4, 8, 16, 32),
+    "fused": _EITHER,
+    "accumulator_rounding": _MODES,
+    "across_blocks": ("output", "accumulator", "two_level"),
+    "flush_to_zero": _EITHER,
+    **_OUTPUT,
+    "output_overflow": ("ieee", "propagate", "saturate"),
+}
+_NEVER_PERMITTED: Final[Options] = {"scale_adjust": (-2, -1, 1, 2), "apply_scales": (False,)}
+_POLICIES: Final = ("nonfinite", "zero_scale", "flush_inputs")
+"""Choices that concern a few kinds of block. One is adopted only if it fits nearly all of them."""
+_PRECISIONS: Final = (53, 24, 16, 13, 11, 8)
+_NEARLY_ALL: Final = 0.9
+_TOO_FEW: Final = 0.01
+"""A share of the sums that round. Any other order or precision changes more of them than this."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The cases that a fit is made on, with the target's answers."""
+
+    cases: Array
+    labels: list[str]
+    answers: Answers
+
+    @cached_property
+    def _classes(self) -> Array:
+        return np.unique(self.labels, return_inverse=True)[1]
+
+    def spread(self, mask: Array, each: int) -> Array:
+        """Choose about `each` of the marked cases from every class, and as many times 16 more."""
+        rows = np.flatnonzero(mask)
+        groups = [rows[self._classes[rows] == label] for label in np.unique(self._classes[rows])]
+        picks = [group[:: -(-len(group) // each)] for group in groups]
+        return np.unique(np.concatenate([rows[:: max(len(rows) // (16 * each), 1)], *picks]))
+
+
+def choices_of(operation: Operation) -> Options:
+    """Return the choices that OCP MX or IEEE 754 leaves to an implementation of this operation."""
+    config = operation.config
+    if operation.name == "mma":
+        return {}
+    if isinstance(operation, Product):
+        return _SUMS
+    if operation.name == "dequantize":
+        return _OUTPUT
+    if operation.name != "quantize":
+        tininess = {"tininess": ("after", "before")} if "tininess" in operation.options else {}
+        return {"rounding": _MODES, "saturate": _SATURATION, **tininess}
+    options: dict[str, Sequence[object]] = {
+        "scale_rule": POWER_OF_TWO_RULES,
+        "element_rounding": _MODES,
+        "saturate": _SATURATION,
+        "nonfinite": ("element", "block"),
+        "zero_scale": ("one", "min"),
+        "flush_inputs": (None, "fp32"),
+    }
+    if isinstance(config.scale, FloatFormat):
+        options["scale_rule"] = ("ideal", "torchao", "transformer_engine", *POWER_OF_TWO_RULES)
+        options["scale_rounding"] = _MODES
+    if isinstance(config.element, FixedFormat):
+        options["int_range"] = ("symmetric", "full")
+    return options
+
+
+def fit_rule(
+    claim: Claim,
+    sample: Sample,
+    ask: Callable[[Array], Answers],
+    search: Callable[[], Mapping[str, Any] | None],
+    engine: str,
+) -> Rule:
+    """Return the rule that a target is to be held to.
+
+    `ask` runs more cases, and `search` proposes a config for a sum.
+    """
+    options = choices_of(claim.operation)
+    free = {name: values for name, values in options.items() if name not in claim.stated}
+    is_closed = not free or claim.operation.config.adder is not None
+    fit = _Fit(Rule(claim, is_closed=is_closed, engine=engine), sample)
+    is_sum = isinstance(claim.operation, Product)
+    with np.errstate(all="ignore"):
+        best = fit.best(free, search if is_sum and not is_closed else None)
+        if not is_sum and fit.is_stochastic(best, ask):
+            fit = _Fit(replace(fit.rule, is_stochastic=True), sample)
+            options = {
+                k: v for k, v in options.items() if k not in ("rounding", "element_rounding")
+            }
+            best = fit.best({name: free[name] for name in free if name in options}, None)
+        actual = fit.unchained(best, {**options, **_NEVER_PERMITTED})
+        broken = {k: v for k, v in actual.items() if k in claim.stated or k in _NEVER_PERMITTED}
+        choices = {k: v for k, v in actual.items() if k not in broken}
+        if not broken or fit.operation(choices) is None:
+            choices, broken = best, {}
+        rule = replace(fit.rule, choices=choices, broken=broken)
+        is_loose = is_sum and not is_closed and rule.is_open("order") and not broken
+        return replace(rule, precision=_precision(rule, sample)) if is_loose else rule
+
+
+class _Fit:
+    """A search that changes one setting at a time, for as long as that explains more cases."""
+
+    def __init__(self, rule: Rule, sample: Sample) -> None:
+        self.rule, self.claim, self.sample = rule, rule.claim, sample
+        self.usable = np.ones(len(sample.cases), bool)
+        self.usable[list(sample.answers.errors)] = False
+        self._known: dict[Operation, Array] = {}
+        self._defaults = self.claim.operation.config.to_dict() | self.claim.operation.options
+
+    def operation(self, settings: Settings) -> Operation | None:
+        """Return the operation under these settings, unless they clash or change its ports."""
+        try:
+            operation = self.claim.choosing(settings)
+        except MxrefError:
+            return None
+        return operation if operation.ports == self.claim.operation.ports else None
+
+    def misses(self, settings: Settings, rows: Array | None = None) -> Array:
+        """Return for each case 0 if it matches, or else 1 plus the share of it that does not."""
+        operation, sample = self.claim.choosing(settings), self.sample
+        if operation in self._known:
+            return self._known[operation] if rows is None else self._known[operation][rows]
+        chosen = np.arange(len(sample.cases)) if rows is None else rows
+        evidence = self.rule.compare(sample.cases[chosen], sample.answers.take(chosen), operation)
+        share, suspects = np.zeros(len(chosen)), evidence.suspects()
+        differing = evidence.take(suspects)
+        share[suspects] = differing.hard.mean(axis=1) * ~differing.outside
+        misses: Array = (share + (share > 0)) * self.usable[chosen]
+        if rows is None:
+            self._known[operation] = misses
+        return misses
+
+    def best(
+        self, free: Options, search: Callable[[], Mapping[str, Any] | None] | None
+    ) -> Settings:
+        """Try the common choices, and only if none fits, a proposal that is slow to come by."""
+        best = self._descend({}, free)
+        if search and self.misses(best).any():
+            proposal = self._permitted(search() or {})
+            if self.operation(proposal) and self.misses(proposal).sum() < self.misses(best).sum():
+                return self._descend(proposal, free)
+        return best
+
+    def unchained(self, best: Settings, options: Options) -> Settings:
+        """Search again, now free to go against what the target states."""
+        return self._descend(best, options, self.claim.stated.keys() | _NEVER_PERMITTED.keys())
+
+    def _permitted(self, proposal: Mapping[str, Any]) -> Settings:
+        """Keep of a proposed config what concerns sums, is open, and is not a fault in itself."""
+        groups = ("Accumulation", "Output")
+        return {
+            name: value
+            for name, value in proposal.items()
+            if FIELDS[name]["group"] in groups and value not in (self._defaults[name], "wrap")
+            if name not in self.claim.stated and name not in (*_NEVER_PERMITTED, "output")
+        }
+
+    def _descend(self, best: Settings, options: Options, doubted: Any = ()) -> Settings:
+        while (misses := self.misses(best)).any():
+            bad, good = (self.sample.spread(mask, 3) for mask in (misses > 0, misses == 0))
+            gains: list[tuple[float, int, str, Settings]] = []
+            for name, trial in self._neighbours(best, options):
+                now = self.misses(trial, bad)
+                if (now == 0).any() or now.sum() < misses[bad].sum() * _NEARLY_ALL:
+                    gain = (misses[bad] - now).mean() * np.count_nonzero(misses)
+                    loss = self.misses(trial, good).mean() * (misses == 0).sum() if len(good) else 0
+                    if gain > loss / 4:
+                        gains.append((loss - gain, len(gains), name, trial))
+            for _, _, name, trial in sorted(gains):
+                after = self.misses(trial)
+                is_doubted = name in doubted or name in _POLICIES
+                if after.sum() < misses.sum() and (
+                    not is_doubted or self._is_borne_out(best, trial)
+                ):
+                    best = trial
+                    break
+            else:
+                break
+        return self._pruned(best)
+
+    def _neighbours(self, settings: Settings, options: Options) -> Iterator[tuple[str, Settings]]:
+        for name, values in options.items():
+            for value in values:
+                trial = {key: v for key, v in settings.items() if key != name}
+                trial |= {} if value == self._defaults[name] else {name: value}
+                if trial != settings and self.operation(trial):
+                    yield name, trial
+
+    def _is_borne_out(self, before: Settings, after: Settings) -> bool:
+        """Say whether the target sides with `after` in nearly every case that tells them apart."""
+        old, new = self.misses(before), self.misses(after)
+        gained, lost = (old > 0) & (new == 0), (old == 0) & (new > 0)
+        return bool(gained.sum() > _NEARLY_ALL * (gained.sum() + lost.sum()))
+
+    def _pruned(self, settings: Settings) -> Settings:
+        """Drop the settings that no case needs, and put the rest in the order of Config."""
+        for name in list(settings):
+            rest = {key: value for key, value in settings.items() if key != name}
+            if self.operation(rest) and (self.misses(rest) <= self.misses(settings)).all():
+                settings = rest
+        return {name: settings[name] for name in self._defaults if name in settings}
+
+    def is_stochastic(self, best: Settings, ask: Callable[[Array], Answers]) -> bool:
+        """Say whether the target picks either neighbour at random, where it states no mode."""
+        name = "element_rounding" if self.claim.operation.name == "quantize" else "rounding"
+        misses = self.misses(best) > 0
+        if name not in self._defaults or not self.rule.is_open(name) or misses.mean() < _TOO_FEW:
+            return False
+        rows = self.sample.spread(misses, 3)
+        either = _Fit(replace(self.rule, is_stochastic=True), self.sample).misses(best, rows)
+        if (either == 0).mean() < 0.5:
+            return False
+        first, second = np.split(table_of(ask(self.sample.cases[np.tile(rows, 2)])), 2)
+        differs = ~same(first, second) if first.dtype.kind == "f" else first != second
+        return bool(differs.any(axis=1).mean() > 0.1)
+
+
+def _precision(rule: Rule, sample: Sample) -> int | None:
+    """Return the precision whose error bound covers sums that follow no config; or None.
+
+    A few small errors among sums that are otherwise exactly a config's are a fault, not an order.
+    """
+    evidence = rule.compare(sample.cases, sample.answers)
+    wrong, accumulator = (
+        evidence.hard & ~evidence.raised[:, None],
+        rule.operation.config.accumulator,
+    )
+    if not wrong.any():
+        return None
+    precisions: Sequence[int] = _PRECISIONS
+    if not rule.is_open("accumulator"):
+        if not isinstance(accumulator, Format) or not accumulator.bounded:
+            return None
+        precisions = [accumulator.significant_bits if isinstance(accumulator, FloatFormat) else 53]
+    sums = Sums(evidence)
+    covered = [int((wrong & sums.within(bits)).sum()) for bits in precisions]
+    for bits, count in zip(precisions, covered, strict=True):
+        if count >= covered[-1] - _TOO_FEW * wrong.sum():
+            is_common = count > _TOO_FEW * sums.can_round(bits).sum()
+            return bits if is_common and count >= _NEARLY_ALL * wrong.sum() / 2 else None
+    return None

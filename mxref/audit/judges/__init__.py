@@ -1,0 +1,132 @@
+"""Gives each differing answer one cause: a fault, or a difference that OCP MX permits."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Final
+
+import numpy as np
+
+from mxref.audit.arrays import Answers
+from mxref.audit.evidence import Cause, Evidence, Rule
+from mxref.audit.judges.blocks import block_causes
+from mxref.audit.judges.common import Tests
+from mxref.audit.judges.scalars import dequantize_causes, scalar_causes
+from mxref.audit.judges.sums import sum_causes
+from mxref.errors import MxrefError
+from mxref.scalar.array import Array
+from mxref.suites.operations import Operation
+from mxref.suites.operations.products import Product
+
+_NO_RESULT: Final = Cause(
+    "nan-refused",
+    False,
+    "refuses a NaN that the element format cannot hold",
+    "OCP MX leaves open what a NaN becomes in a format that has none.",
+)
+_RAISED: Final = "Every input here has a defined result."
+
+
+def classify(rule: Rule, cases: Array, answers: Answers) -> dict[Cause, Array]:
+    """Return, for each cause, the indices of its cases. No case has two causes."""
+    found: dict[Cause, Array] = {}
+    with np.errstate(all="ignore"):
+        evidence = rule.compare(cases, answers)
+        rows = evidence.suspects()
+        rows = rows[evidence.take(rows).wrong.any(axis=1)]
+        if len(rows):
+            left = np.ones(len(rows), bool)
+            for cause, holds in _tests(rule, evidence.take(rows)):
+                if (left & holds).any():
+                    is_new = cause not in found
+                    its = rows[left & holds]
+                    found[cause] = its if is_new else np.union1d(found[cause], its)
+                    left &= ~holds
+                if not left.any():
+                    break
+        if rule.choices:
+            agrees = evidence.defined & ~evidence.outside
+            agrees[rows] = False
+            found |= _choices(rule, evidence, agrees)
+    return found
+
+
+def settings_text(settings: Mapping[str, Any]) -> str:
+    """Write settings as ``name=value``, as a config file would."""
+    return ", ".join(f"{name}={str(value).lower()}" for name, value in settings.items())
+
+
+def _tests(rule: Rule, evidence: Evidence) -> Tests:
+    """Yield causes, each with the cases that it could explain. The first that can, does."""
+    operation = rule.operation
+    if evidence.answers.errors:
+        yield from _errors(rule, evidence)
+    if rule.broken:
+        yield from _broken(rule, evidence)
+    if operation.name == "quantize":
+        yield from block_causes(rule, evidence)
+    elif operation.name == "dequantize":
+        yield from dequantize_causes(rule, evidence)
+    elif isinstance(operation, Product):
+        yield from sum_causes(rule, evidence)
+    else:
+        yield from scalar_causes(rule, evidence)
+
+
+def _errors(rule: Rule, evidence: Evidence) -> Tests:
+    kinds = np.full(len(evidence.cases), "", object)
+    for row, message in evidence.answers.errors.items():
+        kinds[row] = message.partition(":")[0] if message.startswith("it raised") else "value"
+    operation = rule.operation
+    if operation.name == "quantize" and rule.is_open("nonfinite"):
+        has_nan = np.isnan(evidence.given("x")).any(axis=1)
+        yield _NO_RESULT, evidence.raised & has_nan & (not operation.config.element.has_nan)
+    for kind in sorted(set(kinds) - {""}):
+        name = kind.removeprefix("it raised ")
+        title = "returns what its format cannot hold" if kind == "value" else f"raises {name}"
+        yield Cause(f"error:{name}", True, title, _RAISED), kinds == kind
+
+
+def _broken(rule: Rule, evidence: Evidence) -> Tests:
+    """Blame a setting for the cases that the target gets right once that setting is changed."""
+
+    def matches(settings: Mapping[str, Any]) -> Array:
+        other = rule.claim.choosing({**rule.choices, **settings})
+        return np.asarray(~rule.compare(evidence.cases, evidence.answers, other).hard.any(axis=1))
+
+    stated = {name: rule.claim.stated[name] for name in rule.broken if not rule.is_open(name)}
+    reason = f"It states {settings_text(stated)}." if stated else "No rule in use does this."
+    title = f"follows {settings_text(rule.broken)}"
+    cause = Cause(f"breaks:{settings_text(rule.broken)}", True, title, reason)
+    yield cause, evidence.hard.any(axis=1) & matches(rule.broken)
+
+
+def _choices(rule: Rule, evidence: Evidence, agrees: Array) -> dict[Cause, Array]:
+    """Find the cases that the target's own choices decide differently from mxref's defaults."""
+    found = {}
+    for names, default in _defaults(rule):
+        other = rule.compare(evidence.cases, evidence.answers, default)
+        rows = other.suspects()
+        rows = rows[agrees[rows]]
+        if (differs := other.take(rows).wrong.any(axis=1)).any():
+            chosen = settings_text({name: rule.choices[name] for name in names})
+            usual = default.config.to_dict() | default.options
+            reason = (
+                "It states no such choice, and OCP MX leaves this one open. mxref's default is "
+                f"{settings_text({name: usual[name] for name in names})}."
+            )
+            cause = Cause(f"choice:{chosen}", False, f"follows {chosen}", reason, fields=names)
+            found[cause] = rows[differs]
+            agrees[rows[differs]] = False
+    return found
+
+
+def _defaults(rule: Rule) -> Iterator[tuple[tuple[str, ...], Operation]]:
+    """Yield each choice and the operation without it. The choices of a sum count as one."""
+    everything = tuple(rule.choices)
+    groups = [(name,) for name in everything]
+    try:
+        if not isinstance(rule.operation, Product):
+            yield from [(names, rule.without(names)) for names in groups]
+            return
+    except MxrefError:  # One choice needs another.
+        pass
+    yield everything, rule.claim.operation

@@ -1,0 +1,264 @@
+"""Causes for the conversion of a block."""
+
+from functools import cached_property
+from typing import Final
+
+import numpy as np
+from gmpy2 import mpq
+
+from mxref.audit.arrays import port_codes, port_values
+from mxref.audit.evidence import Cause, Evidence, Rule, decoded, same
+from mxref.audit.judges.common import (
+    NAN_LOST,
+    NOT_FINITE,
+    OVERFLOW,
+    Tests,
+    rounding_causes,
+    symptom,
+    zero_sign_causes,
+)
+from mxref.blocks.scales import scale_exponent
+from mxref.config.config import POWER_OF_TWO_RULES
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.formats import Format
+from mxref.scalar.modes import STOCHASTIC, Rounding, get_overflow
+from mxref.scalar.real import ONE, floor_log2, rational, to_float
+from mxref.scalar.rounding import round_real
+from mxref.scalar.value import to_real
+
+_NEAR: Final = 1 + mpq(1, 64)
+"""A block maximum within this factor of a rule's boundary counts as beside it."""
+_FLOAT32_ERROR: Final = 2.0**-21
+"""The most that a few float32 operations move a quotient, relatively."""
+
+_RULE: Final = "The target follows this scale rule elsewhere, and the rule is exact."
+_NARROWED: Final = Cause(
+    "returned-type",
+    False,
+    "returns a value that its float type cannot hold as Inf, zero or rounded",
+    "OCP MX 5.1 leaves values beyond float32 to the implementation.",
+)
+_SPECIAL_OPEN: Final = Cause(
+    "nonfinite-open",
+    False,
+    "converts a block that holds NaN or Inf in its own way",
+    "OCP MX v1.0 does not say what scale such a block gets.",
+)
+_SPECIAL: Final = symptom(
+    "nonfinite", "mishandles a block that holds NaN or Inf", "It states a nonfinite policy."
+)
+_ZEROS_OPEN: Final = Cause(
+    "zero-scale-open",
+    False,
+    "gives a block of zeros another scale",
+    "Any scale but NaN leaves the values zero.",
+)
+_ZERO_SCALE: Final = symptom(
+    "zero-scale", "gives a block of zeros another scale", "It states a zero_scale."
+)
+_ZEROS_LOST: Final = symptom(
+    "zeros-lost", "a block of zeros does not stay zero", "Zero is exact in every element format."
+)
+_RANGE: Final = "OCP MX v1.0 does not say what happens when the scale is out of range."
+_TOO_LARGE: Final = Cause("too-large", False, "a block too large to scale becomes NaN", _RANGE)
+_TOO_SMALL: Final = Cause("too-small", False, "a block too small to scale becomes zeros", _RANGE)
+_WRAPS: Final = Cause(
+    "scale-wraps",
+    True,
+    "the scale wraps round at the end of its range",
+    "The rule's exponent is out of range, and the scale lands far from the nearest one it has.",
+)
+_EARLY: Final = Cause(
+    "scale-early",
+    True,
+    "the scale is twice too large just below a boundary, as with a rounded log2",
+    _RULE,
+)
+_LATE: Final = Cause(
+    "scale-late",
+    True,
+    "the scale is twice too small just above a boundary, as with a rounded log2",
+    _RULE,
+)
+_SCALE: Final = symptom("scale", "chooses the wrong scale", _RULE)
+_LEAST: Final = "The least scale is an ordinary one: in E8M0, byte 00 is 2^-127."
+_HALVED: Final = Cause(
+    "least-scale-halved", True, "elements are halved under the least scale", _LEAST
+)
+_FLUSHED: Final = Cause("least-scale-lost", True, "elements are lost under the least scale", _LEAST)
+_NO_TENSOR_SCALE: Final = Cause(
+    "tensor-scale-zero",
+    True,
+    "the tensor scale underflows to zero",
+    "Under it every value is zero or NaN, though the tensor is finite and not zero.",
+)
+_ARITHMETIC: Final = Cause(
+    "float-scale-open",
+    False,
+    "works out a float scale or its quotients in its own way",
+    "No standard fixes this: the results differ only beside ties, or under the smallest scales.",
+)
+
+
+def block_causes(rule: Rule, evidence: Evidence) -> Tests:
+    may_gain = (
+        evidence.answers.codes is None and not rule.operation.config.element.has_negative_zero
+    )
+    yield from zero_sign_causes(evidence, not rule.is_closed, may_gain)
+    yield _NARROWED, ~evidence.hard.any(axis=1)
+    blocks = _Blocks(rule, evidence)
+    yield from blocks.special_causes()
+    if blocks.config.scale_rule != "given":
+        yield from blocks.zero_causes()
+    if blocks.config.scale_rule in POWER_OF_TWO_RULES and not blocks.config.tensor_scale:
+        yield from blocks.exponent_causes()
+    elif rule.is_open("scale_rule") and isinstance(blocks.config.scale, FloatFormat):
+        yield _ARITHMETIC, blocks.are_near_ties(blocks.config.scale)
+    yield from blocks.element_causes()
+
+
+class _Blocks:
+    """The blocks of a batch, as float64s. `scale` and `want` are the exact model's."""
+
+    def __init__(self, rule: Rule, evidence: Evidence) -> None:
+        operation, codes = rule.operation, evidence.answers.codes
+        self.rule, self.evidence, self.config = rule, evidence, operation.config
+        self.x = evidence.given("x")
+        if flush := self.config.flush_inputs:
+            self.x = np.where(abs(self.x) < to_float(flush.min_normal), 0 * self.x, self.x)
+        self.largest = np.where(np.isfinite(self.x), abs(self.x), 0).max(axis=1, keepdims=True)
+        self.scale = port_values(operation.ports["scale"], evidence.expected)
+        self.want = decoded(operation, evidence.expected)
+        self.got = evidence.got if codes is None else decoded(operation, codes)
+        self.has_codes = codes is not None
+        self.its_scale = evidence.got[:, :1] if self.has_codes else self.scale
+        self.lanes = operation.ports["p"].columns if self.has_codes else slice(None)
+        tensor = self.config.tensor_scale
+        self.tensor: Array | float = (
+            port_values(operation.ports["tensor_scale"], evidence.expected)
+            if tensor == "auto"
+            else to_float(to_real(tensor or ONE))
+        )
+
+    def special_causes(self) -> Tests:
+        fmt, x, got = self.config.element, self.x, self.got
+        if fmt.has_nan:
+            yield NAN_LOST, (np.isnan(x) & ~np.isnan(got)).any(axis=1)
+        if fmt.has_nan or fmt.has_infinity:
+            top = to_float(fmt.max) if self.has_codes else np.finfo(float).tiny
+            elements = self.evidence.got[:, self.lanes]
+            is_kept = np.isnan(got) | (elements * np.sign(x) >= top)
+            if self.has_codes and not self.rule.is_open("saturate"):
+                stated = self.rounded(np.where(np.isinf(x), x, 0), fmt)
+                is_kept = np.isnan(self.its_scale) | same(elements, stated)
+            yield OVERFLOW, (np.isinf(x) & ~is_kept).any(axis=1)
+        cause = _SPECIAL_OPEN if self.rule.is_open("nonfinite") else _SPECIAL
+        yield cause, ~np.isfinite(x).all(axis=1)
+
+    def zero_causes(self) -> Tests:
+        is_zero = self.largest[:, 0] == 0
+        yield _ZEROS_LOST, is_zero & (self.got != 0).any(axis=1)
+        yield _ZEROS_OPEN if self.rule.is_open("zero_scale") else _ZERO_SCALE, is_zero
+
+    def exponent_causes(self) -> Tests:
+        fmt, exponent = self.config.scale, self.exponents(ONE)
+        least, greatest = floor_log2(fmt.min_positive), floor_log2(fmt.max)
+        is_lost, its_scale = (self.got == 0).all(axis=1), self.its_scale[:, 0]
+        if not self.rule.is_closed:
+            yield _TOO_LARGE, (exponent > greatest) & np.isnan(self.got).all(axis=1)
+            is_small = (its_scale == to_float(fmt.min_positive)) | (its_scale == 1)
+            yield _TOO_SMALL, (exponent < least) & is_lost & is_small
+        is_outside, steps = (exponent < least) | (exponent > greatest), its_scale / self.scale[:, 0]
+        yield _WRAPS, is_outside & ~((steps <= 4) & (steps >= 1 / 4))
+        yield _EARLY, self.has_scale(2, self.exponents(_NEAR) > exponent)
+        yield _LATE, self.has_scale(1 / 2, self.exponents(1 / _NEAR) < exponent)
+        if not self.has_codes:
+            everywhere = np.ones(len(exponent), bool)
+            yield _SCALE, self.has_scale(2, everywhere) | self.has_scale(1 / 2, everywhere)
+        is_least = (exponent <= least) & (steps == 1)
+        yield _FLUSHED, is_least & is_lost
+        halves = self.rounded(self.x / self.scale / 2, self.config.element, is_least)
+        yield _HALVED, is_least & (halves * self.scale == self.got).all(axis=1)
+
+    def element_causes(self) -> Tests:
+        wrong = self.evidence.hard[:, self.lanes]
+        if self.has_codes and self.config.tensor_scale == "auto":
+            yield _NO_TENSOR_SCALE, self.evidence.got[:, -1] == 0
+        yield NOT_FINITE, np.isnan(self.got).all(axis=1) & np.isfinite(self.want).all(axis=1)
+        if self.has_codes:
+            yield _SCALE, np.delete(self.evidence.hard, self.lanes, axis=1).any(axis=1)
+        x, want, got = (v / self.scale / self.tensor for v in (self.x, self.want, self.got))
+        yield from rounding_causes(x, want, got, wrong, self.config.element)
+
+    @cached_property
+    def exact_largest(self) -> list[mpq]:
+        port = self.rule.operation.ports["x"]
+        lanes = np.where(np.isfinite(self.x), abs(self.x), -1).argmax(axis=1)
+        codes = port_codes(port, self.evidence.cases)[np.arange(len(lanes)), lanes]
+        return [abs(rational(port.format.real_of(code))) or ONE for code in codes.tolist()]
+
+    def exponents(self, factor: mpq) -> Array:
+        """Return the rule's unclamped exponents, were each maximum `factor` times as large."""
+        rule, fmt = self.config.scale_rule, self.config.element
+        exponents = [scale_exponent(rule, a * factor, fmt) for a in self.exact_largest]
+        return np.array([exponent + self.config.scale_adjust for exponent in exponents])
+
+    def has_scale(self, factor: float, rows: Array) -> Array:
+        """Say in which of some rows the target's scale is `factor` times the right one."""
+        scale = self.scale * factor
+        if self.has_codes:
+            return np.asarray(rows & (self.its_scale == scale)[:, 0])
+        values = self.rounded(self.x / scale, self.config.element, rows) * scale
+        overflows = np.isinf(self.got) & (abs(values) > np.finfo(np.float32).max)
+        return np.asarray(rows & ((values == self.got) | overflows).all(axis=1))
+
+    def are_near_ties(self, scales: FloatFormat) -> Array:
+        """Say which blocks are right if each quotient may be off as float32 arithmetic is."""
+        fmt, mode = self.config.element, self.config.scale_rounding
+        tensor = (
+            self.evidence.got[:, -1:] if self.has_codes and np.ndim(self.tensor) else self.tensor
+        )
+        ideal = self.largest / to_float(fmt.max) / tensor
+        low, high = (
+            self.rounded(np.minimum(ideal * (1 + e), to_float(scales.max)), scales, mode=mode)
+            for e in (-_FLOAT32_ERROR, _FLOAT32_ERROR)
+        )
+        floor = to_float(scales.min_normal)
+        if self.has_codes:
+            its = self.its_scale
+            fits = (low <= its) & (its <= high) | (low <= its) & (its <= floor)
+            options = [np.where(fits | (low == 0) & (its == 1), its, np.nan)]
+        else:
+            options = [
+                low,
+                high,
+                np.maximum(low, floor),
+                np.maximum(low, to_float(scales.min_positive)),
+            ]
+        is_near = np.zeros(len(self.x), bool)
+        for scale in options:
+            unit = scale * tensor
+            quotients = np.where(unit == 0, 0, self.x / unit)
+            slack = 0 if self.has_codes else abs(self.got) * _FLOAT32_ERROR
+            distances = [
+                abs(self.rounded(quotients * (1 + e), fmt) * unit - self.got)
+                for e in (-_FLOAT32_ERROR, _FLOAT32_ERROR)
+            ]
+            is_near |= (np.minimum(*distances) <= slack).all(axis=1)
+        drift = abs(tensor / self.tensor - np.ones_like(low))
+        return np.asarray(is_near & (drift[:, 0] <= _FLOAT32_ERROR))
+
+    def rounded(
+        self, x: Array, fmt: Format, rows: Array | None = None, mode: Rounding | None = None
+    ) -> Array:
+        """Round as the elements are rounded. Rows outside `rows` are left at zero."""
+        mode, overflow = mode or self.config.element_rounding, get_overflow(self.config.saturate)
+        mode = "ties_even" if mode in STOCHASTIC else mode
+        values, places = np.unique(x if rows is None else x * rows[:, None], return_inverse=True)
+        results = [
+            to_float(round_real(to_real(v), fmt, mode, overflow)[0]) for v in values.tolist()
+        ]
+        lowest = -fmt.max if self.config.int_range == "symmetric" else fmt.min
+        table = np.array(results)
+        return np.where(np.isinf(table), table, np.maximum(table, to_float(lowest)))[places]

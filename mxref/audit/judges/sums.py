@@ -1,0 +1,112 @@
+"""Causes for dot products, whose precision and order OCP MX 6.1 leaves open."""
+
+import math
+from typing import Final
+
+import numpy as np
+
+from mxref.audit.evidence import Cause, Evidence, Rule
+from mxref.audit.judges.common import (
+    NAN_LOST,
+    NOT_FINITE,
+    OVERFLOW,
+    SIGN,
+    WRONG,
+    Tests,
+    only,
+    zero_sign_causes,
+)
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.formats import Format
+from mxref.scalar.real import to_float
+from mxref.scalar.value import to_real
+
+_SUM: Final = "The result is the sum of the products, times both scales (OCP MX 6.1)."
+
+
+def sum_causes(rule: Rule, evidence: Evidence) -> Tests:
+    got, want, wrong = evidence.got, evidence.want, evidence.hard
+    yield from zero_sign_causes(evidence, not rule.is_closed, not rule.is_closed)
+    if rule.precision is not None:
+        cause = Cause(
+            "sum-open",
+            False,
+            f"sums in a way of its own, within the error bound of {rule.precision} bits",
+            "OCP MX 6.1 leaves precision and order open. State them for a bit-exact audit.",
+        )
+        yield cause, only(wrong, Sums(evidence).within(rule.precision))
+    yield NAN_LOST, only(wrong, np.isnan(want))
+    yield NOT_FINITE, only(wrong, np.isfinite(want) & ~np.isfinite(got))
+    yield OVERFLOW._replace(reason=_SUM), only(wrong, np.isinf(want))
+    yield SIGN._replace(reason=_SUM), only(wrong, got == -want)
+    yield WRONG._replace(reason=_SUM), np.ones(len(got), bool)
+
+
+class Sums:
+    """The terms of each result as float64s, and what rounding could have done to their sum."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        operation, self.got = evidence.operation, evidence.got
+        self.config, ports = operation.config, operation.ports
+        count, rows = len(evidence.cases), getattr(operation, "rows", 1)
+        a = evidence.given("a").reshape(count, rows, 1, -1)
+        b = evidence.given("b").reshape(count, 1, -1, a.shape[-1])
+        scales = np.ones_like(a * b)
+        if "sa" in ports and self.config.apply_scales:
+            for name, like in (("sa", a), ("sb", b)):
+                spread = np.repeat(evidence.given(name), self.config.block_size, axis=1)
+                scales *= spread.reshape(like.shape)
+            if "ga" in ports:
+                scales *= (evidence.given("ga") * evidence.given("gb"))[:, :, None, None]
+            elif self.config.tensor_scale:
+                scales *= to_float(to_real(self.config.tensor_scale)) ** 2
+        self.products, self.scales = (x.reshape(*self.got.shape, -1) for x in (a * b, scales))
+        self.terms = self.products * self.scales
+        if "c" in ports:
+            self.terms = np.dstack([self.terms, evidence.given("c")])
+        self.size = abs(self.terms).sum(axis=2)
+
+    def can_round(self, precision: int) -> Array:
+        """Say which sums have a partial sum, in some order, that needs more bits than this."""
+        fractions, exponents = np.frexp(np.where(np.isfinite(self.terms), self.terms, 0))
+        steps = np.ldexp(fractions, 53).astype(np.int64)
+        last_bits = np.where(
+            steps, np.ldexp((steps & -steps).astype(float), exponents - 53), np.inf
+        )
+        return np.asarray(np.isfinite(self.size) & (self.size >= last_bits.min(2) * 2.0**precision))
+
+    def within(self, precision: int) -> Array:
+        """Say which answers an accumulator of this precision could give, in some order."""
+        config, count, output = self.config, self.terms.shape[2], self.config.output
+        is_finite = np.isfinite(self.size)
+        rows = np.where(is_finite[..., None], self.terms, 0).reshape(-1, count).tolist()
+        exact = np.array([math.fsum(row) for row in rows]).reshape(self.size.shape)
+        inside = min(precision, 52)
+        bound = self.can_round(precision) * self.size * ((1 + 2.0 ** (1 - inside)) ** count - 1)
+        is_split = count > config.block_size  # Then partial sums may be held in the output format.
+        overflows = self.size + bound >= to_float(output.max) if is_split else ~is_finite
+        if is_split:
+            rounds = self.can_round(output.significant_bits)
+            bound += rounds * self.size * 2.0 ** (1 - output.significant_bits) * count
+        for fmt in (config.accumulator, config.product):
+            if isinstance(fmt, Format) and fmt.bounded:
+                is_scaled = config.across_blocks == "accumulator" and fmt is config.accumulator
+                held = self.terms if is_scaled else self.products
+                unit = 1.0 if is_scaled else abs(self.scales).max(axis=2)
+                overflows |= abs(held).sum(axis=2) > to_float(fmt.max)
+                bound += _underflow(held, fmt, config.flush_to_zero) * unit
+        bound += _underflow(self.terms, output, False) * ((bound > 0) | is_split)
+        last_place = abs(exact) * 2.0 ** (1 - output.significant_bits)
+        bound += (bound > 0) * np.maximum(last_place, to_float(output.min_positive))
+        reaches_the_end = (abs(exact) + bound >= to_float(output.max)) & (bound > 0)
+        is_close = (bound > 0) & (abs(self.got - exact) <= bound)
+        return np.asarray(is_finite & (is_close | overflows | reaches_the_end & np.isinf(self.got)))
+
+
+def _underflow(terms: Array, fmt: Format, flushes: bool) -> Array:
+    """Return the most that a sum of `terms` can lose below the least step of `fmt`."""
+    step = to_float(
+        fmt.min_normal if flushes and isinstance(fmt, FloatFormat) else fmt.min_positive
+    )
+    return np.asarray(2 * step * (np.fmod(terms, step) != 0).sum(axis=2))

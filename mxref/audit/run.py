@@ -1,0 +1,220 @@
+"""An audit from start to finish: sample the target, fit its rule, judge every case, report."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import Any, Final
+
+import numpy as np
+
+from mxref.audit.adapter import Claim
+from mxref.audit.arrays import Answers
+from mxref.audit.boxes import DEFAULT_TIMEOUT, Box, PythonBox
+from mxref.audit.evidence import Rule
+from mxref.audit.findings import Findings, Outcome
+from mxref.audit.fitting import fit_rule
+from mxref.audit.processes import BoxError
+from mxref.audit.report import Report, Section
+from mxref.audit.shards import audit_key, merged, shard_data
+from mxref.audit.sweep import Job
+from mxref.audit.tally import Failure, Tally
+from mxref.audit.targets import claims_for, find_target
+from mxref.bulk.guard import is_auto
+from mxref.errors import MxrefError
+from mxref.progress import track
+from mxref.scalar.array import Array
+from mxref.storage.reading import PathName
+from mxref.suites.cases import Recipe
+from mxref.suites.operations import Operation
+from mxref.suites.parallel import Shard
+
+_SMALL: Final = 20_000
+"""Up to this many cases, the rule is fitted on the very cases that are judged."""
+
+
+def audit(
+    target: object = None,
+    operation: str | None = None,
+    *,
+    command: str | Sequence[str] | None = None,
+    level: int = 1,
+    count: int | None = None,
+    exhaustive: bool = False,
+    random: bool = False,
+    without: Sequence[str] = (),
+    timeout: float = DEFAULT_TIMEOUT,
+    takes: str | None = None,
+    batched: bool | None = None,
+    executor: Executor | None = None,
+    shard: str | None = None,
+    merge: Sequence[PathName] = (),
+    engine: str = "auto",
+    **settings: Any,
+) -> Report:
+    """Run the directed suites against another implementation, and report what differs and why.
+
+    `target` is a built-in name or entry point, a function, an `Adapter`, a list of them, or the
+    text ``module:name`` of any of these. A `command` speaks the line protocol instead.
+
+    For a function or a command, `operation` and `settings` are its stated rule, as in `Adapter`.
+    For adapters, they choose which to run. `timeout` is in seconds for each batch. The report does
+    not depend on `executor`, and `merge` joins the JSON reports of each `shard` into that of the
+    whole.
+
+    >>> report = audit(np.float16, "round", to="fp16", rounding="ties_even", count=200)
+    >>> report.ok, report.cases
+    (True, 200)
+    """
+    is_auto(engine)
+    if merge and shard is not None:
+        raise MxrefError("a merge makes the report of the whole, so it takes no shard")
+    classes = (without,) if isinstance(without, str) else tuple(without)
+    recipe = Recipe(level=level, count=count, exhaustive=exhaustive, random=random, without=classes)
+    part, given = Shard.parse(shard), {"takes": takes, "batched": batched}
+    how = {name: value for name, value in given.items() if value is not None}
+    box, version, modules = find_target(target, command, timeout, how)
+    findings, sections, tallies = Findings(), [], {}
+    try:
+        with box:
+            claims = claims_for(box, operation, settings)
+            key = audit_key(box.name, claims, recipe)
+            known = merged(merge, key) if merge else {}
+            jobs = [Job(box, index, c.operation, recipe, modules) for index, c in claims.items()]
+            if exhaustive:  # Refuse what is too large before any long sweep has begun.
+                for job in jobs:
+                    job.cases  # noqa: B018
+            has_hung = False
+            suites = list(zip(jobs, claims.values(), strict=True))
+            for job, claim in track(suites, "Auditing") if len(suites) > 1 else suites:
+                if has_hung:
+                    sections.append(_section(Rule(claim), Tally(), "not run, after the timeout"))
+                    continue
+                outcome = _examine(job, claim, part, known.get(claim.name), executor, engine)
+                findings.add(outcome)
+                tallies[claim.name], failure = outcome.tally, outcome.tally.failure
+                has_hung = failure is not None and failure.kind == "timeout"
+                sections.append(_section(outcome.rule, outcome.tally))
+            try:
+                box.finish()
+            except BoxError as error:
+                findings.add_failure(sections[-1].name, Failure(error.kind, str(error), 0, 0))
+    except BoxError as error:
+        raise MxrefError(f"{box.name}: {error}") from None
+    report = Report(
+        box.name, version, tuple(sections), findings.sorted(True), findings.sorted(False)
+    )
+    return report if shard is None else replace(report, shard=shard_data(part, key, tallies))
+
+
+def assert_conforms(target: object = None, operation: str | None = None, **options: Any) -> Report:
+    """Run `audit` inside a test. If it finds a fault, fail with the whole report.
+
+    >>> assert_conforms(np.float16, "round", to="fp16", count=200)
+    <audit of numpy:float16: no faults and 0 permitted differences in 200 cases>
+    """
+    __tracebackhide__ = True
+    report = audit(target, operation, **options)
+    if not report.ok:
+        raise AssertionError(f"{report.target} {report.faults[0].title}\n\n{report}")
+    return report
+
+
+def _examine(
+    job: Job, claim: Claim, part: Shard, known: Tally | None, executor: Executor | None, engine: str
+) -> Outcome:
+    """Fit the rule on cases that do not depend on the split, then judge this shard's cases."""
+    directed = replace(job, recipe=Recipe(without=job.recipe.without))
+    sampler = directed if job.cases.count > _SMALL else job
+    _choose_batching(sampler)
+    sample, failure = sampler.sample(executor)
+    rule = Rule(claim, engine=engine)
+    try:
+        if len(sample.answers.errors) < len(sample.cases):
+            search = partial(_search, job, claim) if failure is None else lambda: None
+            rule = fit_rule(claim, sample, job.ask, search, engine)
+    except BoxError as error:
+        failure = Failure(error.kind, f"while its choices were being probed, {error}", 0, 0)
+    if failure:
+        tally = Tally.of(rule, 0, sample.cases, sample.answers)
+        return Outcome(sampler, rule, sample, replace(tally, failure=failure))
+    span = part.of(job.cases.count)
+    if known is None and sampler is job:
+        rows = np.arange(span.start, span.stop)
+        known = Tally.of(rule, span.start, sample.cases[rows], sample.answers.take(rows))
+    return Outcome(job, rule, sample, known or job.sweep(rule, span, executor))
+
+
+def _choose_batching(job: Job) -> None:
+    """Call a bare function for one case at a time, if only that gives usable answers."""
+    box = job.box
+    if not isinstance(box, PythonBox) or box.claims() is not None or "batched" in box.how:
+        return
+    cases = job.cases.batch(0, min(job.cases.count, 3))[0]
+    for batched in (True, False):
+        box.how["batched"] = batched
+        try:
+            if len(job.ask(cases).errors) < len(cases):
+                return
+        except BoxError as error:
+            if error.kind not in ("raised", "garbage"):
+                break
+    box.how["batched"] = True
+
+
+class _OneAdapter(Box):
+    """The adapter of a job, as a box of its own that is left running."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job.box.timeout)
+        self.job, self.name = job, job.box.name
+        self.error: BoxError | None = None
+
+    def answer(self, operation: Operation, cases: Array, index: int = 0) -> Answers:
+        try:
+            return self.job.ask(cases)
+        except BoxError as error:
+            self.error = error
+            raise
+
+
+def _search(job: Job, claim: Claim) -> Mapping[str, Any] | None:
+    """Have `identify` propose an accumulator. It is built on this package's boxes."""
+    identify = import_module("mxref.identify").identify
+    box = _OneAdapter(job)
+    try:
+        return dict(identify(claim.operation.name, box, **claim.stated).config.changes())
+    except MxrefError:
+        if box.error:
+            raise box.error from None
+        return None  # The target raised on some cases, which the suite will show.
+
+
+def _section(rule: Rule, tally: Tally, note: str | None = None) -> Section:
+    claim, follows = rule.claim, {**rule.choices, **rule.broken}
+    operation = claim.choosing(follows)
+    config, options = operation.config, operation.options
+    if rule.is_stochastic:
+        if "rounding" in options:
+            follows["rounding"], options = "stochastic", options | {"rounding": "stochastic"}
+        else:
+            follows["element_rounding"] = "stochastic"
+            config = config.replace(element_rounding="stochastic")
+        note = "either neighbour is accepted"
+    elif rule.precision is not None:
+        note = "only roughly: no config gives its sums bit for bit"
+    if tally.failure:
+        note = "cut short"
+    faulty = sum(count for cause, count in tally.counts.items() if cause.is_fault)
+    return Section(
+        claim.name,
+        operation.name,
+        options,
+        config,
+        claim.stated,
+        follows,
+        tally.cases,
+        faulty,
+        note,
+    )

@@ -1,0 +1,103 @@
+"""Counts of causes. Tallies add up to the same whole however the cases were split."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Final, NamedTuple, Self
+
+import numpy as np
+
+from mxref.audit.arrays import Answers, table_of
+from mxref.audit.evidence import Cause, Rule
+from mxref.audit.judges import classify
+from mxref.scalar.array import Array
+from mxref.suites.operations import Operation
+from mxref.suites.ports import batch_dtype
+
+_KEPT: Final = 24
+_SCATTER: Final = 0x9E3779B97F4A7C15
+"""An odd multiplier. The cases kept are those whose scattered numbers are least: a fair sample."""
+
+
+class Example(NamedTuple):
+    """One case, and what the target said to it. Values are kept as float64 bit patterns."""
+
+    number: int
+    case: list[int]
+    answer: list[int]
+    is_values: bool
+    error: str | None
+    absent: list[str]
+
+    @classmethod
+    def of(cls, cases: Array, answers: Answers, row: int, number: int = 0) -> Self:
+        is_values, answer = answers.codes is None, table_of(answers)[row]
+        words = (answer.view(np.uint64) if is_values else answer).tolist()
+        error = answers.errors.get(row)
+        return cls(number, cases[row].tolist(), words, is_values, error, list(answers.absent))
+
+    def arrays(self, operation: Operation) -> tuple[Array, Answers]:
+        cases = np.array([self.case], batch_dtype(operation.inputs))
+        errors = {} if self.error is None else {0: self.error}
+        if self.is_values:
+            return cases, Answers(None, np.array([self.answer], np.uint64).view(float), errors)
+        codes = np.array([self.answer], batch_dtype(operation.outputs))
+        return cases, Answers(codes, None, errors, tuple(self.absent))
+
+
+class Failure(NamedTuple):
+    """A batch, from case `start` up to `stop`, that the target gave no answer to."""
+
+    kind: str
+    message: str
+    start: int
+    stop: int
+
+
+@dataclass
+class Tally:
+    """What some consecutive cases showed. Nothing after a failure is counted."""
+
+    cases: int = 0
+    counts: Counter[Cause] = field(default_factory=Counter)
+    examples: dict[Cause, list[Example]] = field(default_factory=dict)
+    failure: Failure | None = None
+
+    @classmethod
+    def of(cls, rule: Rule, first: int, cases: Array, answers: Answers) -> Self:
+        tally = cls(len(cases))
+        for cause, rows in classify(rule, cases, answers).items():
+            ranks = (rows.astype(np.uint64) + np.uint64(first)) * np.uint64(_SCATTER)
+            kept = rows[np.argsort(ranks)[:_KEPT]].tolist()
+            tally.counts[cause] = len(rows)
+            tally.examples[cause] = [Example.of(cases, answers, row, first + row) for row in kept]
+        return tally
+
+    def add(self, later: "Tally") -> None:
+        if self.failure:
+            return
+        self.cases += later.cases
+        self.counts.update(later.counts)
+        self.failure = later.failure
+        for cause, examples in later.examples.items():
+            pooled = self.examples.get(cause, []) + examples
+            self.examples[cause] = sorted(pooled, key=_rank)[:_KEPT]
+
+    def to_dict(self) -> dict[str, Any]:
+        causes = [
+            [list(cause), count, [list(example) for example in self.examples[cause]]]
+            for cause, count in sorted(self.counts.items())
+        ]
+        return {"cases": self.cases, "causes": causes, "failure": self.failure}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        tally = cls(int(data["cases"]), failure=data["failure"] and Failure(*data["failure"]))
+        for parts, count, examples in data["causes"]:
+            cause = Cause(*parts)._replace(fields=tuple(parts[-1]))
+            tally.counts[cause] = int(count)
+            tally.examples[cause] = [Example(*example) for example in examples]
+        return tally
+
+
+def _rank(example: Example) -> int:
+    return example.number * _SCATTER % (1 << 64)

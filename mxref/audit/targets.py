@@ -1,0 +1,104 @@
+"""From what a user names to a box, and the claims to hold it to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib import metadata
+from typing import Any, Final, NamedTuple
+
+from mxref.audit.adapter import Claim, make_claim
+from mxref.audit.boxes import Box, CommandBox, PythonBox
+from mxref.audit.peers import PEERS
+from mxref.audit.worker import adapters_in
+from mxref.config.config import Config
+from mxref.errors import MxrefError, unknown
+from mxref.extras import need
+from mxref.suites.operations import operation_name
+
+ENTRY_POINTS: Final = "mxref.targets"
+
+
+class Target(NamedTuple):
+    box: Box
+    version: str | None = None
+    modules: tuple[str, ...] = ()
+
+
+def find_target(
+    target: object, command: str | Sequence[str] | None, timeout: float, how: Mapping[str, Any]
+) -> Target:
+    """Return the box of a built-in name, entry point, ``module:name``, object or command."""
+    if (target is None) == (command is None):
+        raise MxrefError("give one thing to audit: a target, or a command")
+    if command is not None:
+        if how:
+            raise MxrefError(f"a command reads lines, so it takes no {' or '.join(how)}")
+        return Target(CommandBox(command, timeout))
+    if not isinstance(target, str):
+        return Target(PythonBox(adapters_in(target) or target, timeout, **how))
+    if ":" in target:
+        return Target(PythonBox(target, timeout, **how))
+    if name := next((name for name in PEERS if name == target.lower().replace("-", "_")), None):
+        modules = [need(module, "peers") for module in PEERS[name].modules]
+        box = PythonBox(list(PEERS[name].adapters()), timeout, **how)
+        found = Target(box, _version(name, modules[0]), PEERS[name].modules)
+    else:
+        points = metadata.entry_points(group=ENTRY_POINTS)
+        if target not in points.names:
+            choices = [*PEERS, *sorted(points.names), "<module>:<function>"]
+            raise unknown("target", target, choices)
+        name, point = target, points[target]
+        box = PythonBox(f"{point.module}:{point.attr or ''}", timeout, **how)
+        found = Target(box, point.dist.version if point.dist else None)
+    box.name = name
+    return found
+
+
+def _version(name: str, module: object) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return getattr(module, "__version__", None)
+
+
+def claims_for(box: Box, operation: str | None, settings: Mapping[str, Any]) -> dict[int, Claim]:
+    """Return claims by the index of their adapter.
+
+    Settings are the claim of a command or a bare function. Among adapters, they choose.
+    """
+    claims = box.claims()
+    if claims is None:
+        if operation is None and isinstance(box, CommandBox):
+            raise MxrefError("name the operation that the command performs, such as quantize")
+        is_cast = settings.get("to") is not None
+        return {0: make_claim(operation or ("round" if is_cast else "quantize"), settings)}
+    if getattr(box, "how", None):
+        raise MxrefError("an Adapter says itself how it is called, so leave out takes and batched")
+    wanted = {name: value for name, value in settings.items() if value is not None}
+    seed = {"seed": wanted.pop("seed")} if "seed" in wanted else {}
+    if "preset" in wanted:
+        preset = Config(preset=wanted.pop("preset"))
+        wanted = {key: getattr(preset, key) for key in ("element", "block_size", "scale")} | wanted
+    chosen: dict[int, Claim] = {}
+    for index, claim in enumerate(claims):
+        if operation_name(operation or claim.operation.name) != claim.operation.name:
+            continue
+        if all(_states(claim, name, value) for name, value in wanted.items()):
+            twins = sum(other.name == claim.name for other in claims)
+            name = f"{claim.name} #{index + 1}" if twins > 1 else claim.name
+            stated = {**claim.stated, **seed}
+            chosen[index] = replace(claim, name=name, stated=stated, operation=claim.choosing(seed))
+    if not chosen:
+        names = "; ".join(claim.name for claim in claims)
+        raise MxrefError(f"no suite of {box.name} has these settings. It has: {names}")
+    return chosen
+
+
+def _states(claim: Claim, name: str, value: object) -> bool:
+    is_about_blocks = name in ("element", "block_size", "scale")
+    has_blocks = any(port.role == "element" for port in claim.operation.ports.values())
+    if name in claim.stated or name in claim.operation.options or (is_about_blocks and has_blocks):
+        try:
+            return claim.choosing({name: value}) == claim.operation
+        except MxrefError:
+            return False
+    return False
