@@ -87,8 +87,13 @@ def from_reals(reals: list[Real]) -> Exact:
 
 def distinct(values: ValueArray) -> tuple[list[Real], Array]:
     """Return the different values of a coded array, and the place of each entry among them."""
-    codes = np.unique(values.codes)
-    return to_reals(ValueArray(values.format, codes)), np.searchsorted(codes, values.codes)
+    codes = values.codes
+    if codes.itemsize <= 2:  # Counting is far quicker than sorting.
+        is_used = np.bincount(codes.reshape(-1)) > 0
+        used, places = np.flatnonzero(is_used).astype(codes.dtype), (is_used.cumsum() - 1)[codes]
+    else:
+        used, places = np.unique(codes, return_inverse=True)
+    return to_reals(ValueArray(values.format, used)), places.reshape(codes.shape)
 
 
 def from_values(values: ValueArray) -> Exact:

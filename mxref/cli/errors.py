@@ -36,19 +36,19 @@ _COLUMNS: Final = {
 
 
 @command("errors")
-@cloup.option(
-    "--lengths",
-    multiple=True,
-    metavar="N,N,...",
-    help="Lengths of the vectors. [1e4,3e4,1e5,3e5,1e6]",
+@cloup.option_group(
+    "Experiment",
+    cloup.option(
+        "--lengths", multiple=True, metavar="N,N,...", help="Vector lengths. [1e4,3e4,1e5,3e5,1e6]"
+    ),
+    cloup.option(
+        "--trials", type=int, default=PAPER_TRIALS, metavar="N", help="Trials at each length. [5]"
+    ),
+    cloup.option("--positive", is_flag=True, help="Draw the inputs from [0, 1), not [-1, 1)."),
+    cloup.option("--plot", metavar="FILE", help="Also draw the results, as .png, .svg or .pdf."),
+    force_option,
+    json_option,
 )
-@cloup.option(
-    "--trials", type=int, default=PAPER_TRIALS, metavar="N", help="Trials at each length. [5]"
-)
-@cloup.option("--positive", is_flag=True, help="Draw the inputs from [0, 1), not [-1, 1).")
-@cloup.option("--plot", metavar="FILE", help="Also draw the results, as .png, .svg or .pdf.")
-@force_option
-@json_option
 @config_options()
 def errors_command(
     lengths: tuple[str, ...],
@@ -63,6 +63,7 @@ def errors_command(
 
     With no options this is the MXsim paper's experiment, for E4M3 and E5M2. Errors are measured
     from the exact product of the quantised vectors; the mean error of quantisation is shown apart.
+    The paper's bound is its first-order one, with the two terms added rather than multiplied.
 
     To compare, give several values to --element, --accumulator, --accumulator-rounding, --order
     or --across-blocks. Every combination gets the same vectors.

@@ -80,6 +80,54 @@ def test_a_format_without_subnormals_has_steps_finer_than_its_least_value():
     assert report.error == Fraction(7, 8) <= report.bound
 
 
+TWO_BITS = "unbounded(precision=2)"
+# Each case needs a part of the bound that random ones seldom lean on: settings, a, c, error.
+CORNERS = {
+    "a flush loses more than half of the least normal": (
+        {"accumulator": "fp16", "flush_to_zero": True}, [3 * 2**-16], None, -3 * 2**-16,
+    ),
+    "a block that should be zero is rounded again": (
+        {"accumulator": "fixed8.2", "accumulator_rounding": "up", "output": "fixed8.-2",
+         "output_rounding": "up"}, [0.125, -0.125], None, 4,
+    ),
+    "a tree rounds each group of lanes": (
+        {"accumulator": TWO_BITS, "order": "pairwise", "lanes": 2, "fused": True},
+        [64, 12, -64, -8], None, -4,
+    ),
+    "Kahan's last excess is never added": (
+        {"accumulator": "bf16", "order": "compensated", "across_blocks": "accumulator"},
+        [3], 1024, -3,
+    ),
+    "an aligned adder cuts its addend too": (
+        {"accumulator": "aligned(group=1,fraction_bits=1)"}, [5.5], 1.75, -3.25,
+    ),
+    "a split adder aligns by fp16's exponents": (
+        {"accumulator": "aligned(group=2,fraction_bits=4,entry=split)"}, [2**-20], None, -(2**-20),
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("settings", "a", "c", "error"), CORNERS.values(), ids=CORNERS)
+def test_corners(settings, a, c, error):
+    config = Config(**{"element": "bf16", "block_size": len(a), "output": "exact"} | settings)
+    report = dot_error(unscaled(a, config), unscaled([1] * len(a), config), config, c=c)
+    assert report.error == Fraction(error)
+    assert abs(report.error) <= report.bound
+
+
+def test_a_scale_that_is_no_power_of_two_lengthens_a_sum():
+    config = Config(scale="ue4m3", accumulator="e8m3", output="e8m3")
+    x = mxref.quantize([1.125**2], config, scales=1.125)
+    report = dot_error(x, unscaled([1], config), config)
+    assert -report.error == Fraction(1, 64) <= report.bound
+
+
+def test_an_unsigned_accumulator_may_be_given_a_negative_sum_in_sorted_order():
+    config = Config(accumulator="ufixed8.0", order="sorted", fused=True)
+    with pytest.raises(MxrefError, match="ends at 0"):
+        dot_bound(unscaled([4, -1], config), unscaled([1, 1], config), config)
+
+
 def test_better_orders_have_lower_bounds():
     a, b = np.random.default_rng(0).random((2, 2048))
     base = Config(accumulator="fp32", element="bf16", across_blocks="accumulator", output="exact")
