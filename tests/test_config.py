@@ -59,6 +59,7 @@ def test_files_as_people_save_them(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("# nothing\n", "holds no settings"),
         ("version = 2", "format version 2, and this mxref reads up to version 1"),
         ('{"lanes": 1, "lanes": 2}', "given twice"),
         ("block_size = 1\nblock-size = 2", "twice"),

@@ -16,6 +16,7 @@ from mxref.cli.options import (
 from mxref.cli.output import print_json
 from mxref.cli.parallel import open_executor, parallel_options
 from mxref.suites.cases import Recipe
+from mxref.suites.cases.screen import CLASSES
 from mxref.suites.generate import generate
 from mxref.suites.lines import layout_of
 
@@ -25,11 +26,16 @@ from mxref.suites.lines import layout_of
 @cloup.option("--out", "-o", required=True, metavar="DIR", help="The folder to write.")
 @cloup.option("--count", type=click.IntRange(1), metavar="N", help="Make exactly this many cases.")
 @cloup.option(
-    "--level", type=click.IntRange(1, 2), default=1, help="1: at most 20,000 cases. 2: a soak."
+    "--level",
+    type=click.IntRange(0, 2),
+    default=1,
+    help="0: only the core directed cases. 1, the default: at most 20,000 cases. 2: a soak.",
 )
 @cloup.option("--exhaustive", is_flag=True, help="Make every possible input.")
 @cloup.option("--random", is_flag=True, help="Make random cases only.")
-@cloup.option("--without", multiple=True, metavar="CLASS", help="Leave out a class, such as nan.")
+@cloup.option(
+    "--without", multiple=True, metavar="CLASS", help=f"Leave out a class: {', '.join(CLASSES)}."
+)
 @engine_option
 @force_option
 @json_option

@@ -104,6 +104,8 @@ def parse_table(data: bytes, name: str) -> dict[str, Any]:
         raise MxrefError(f"{name} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(table, dict):
         raise MxrefError(f"{name} must hold a JSON object, not {brief(table)}")
+    if not table and not is_json:  # Most likely an export that failed.
+        raise MxrefError(f"{name} holds no settings")
     return table
 
 

@@ -52,6 +52,7 @@ TINY = ["--preset", "mxfp4", "--block-size", "2"]
         ("quantize --input e4m3 --scale-rule given", "38 48 80", "80 1 4"),
         ("quantize --input e4m3 --element-rounding 5 --random-bits 1", "4a 4a 0 1", "7f 6 7"),
         ("quantize --input fp16 --scale ue4m3 --tensor-scale auto", "6d40 0", "7e 7 0 40000000"),
+        ("round --rounding stochastic_b --random-bits 2", "40180000 2", "5"),
         ("mul --input e2m1,int8 --format fp16", "7 20", "4200 00"),
     ],
 )

@@ -48,7 +48,7 @@ class Operation(ABC):
         draws: Mapping[Stage, int] | None = None,
     ) -> None:
         """Set the ports. Each stage that `draws` random words gets an input port, at the end."""
-        counts = {stage: count for stage, count in (draws or {}).items() if count}
+        counts = {stage: int(count) for stage, count in (draws or {}).items() if count}
         width = self.config.random_bits or PORT_RANDOM_BITS
         if counts:
             self.config = self.config.replace(random_bits=width)
