@@ -1,12 +1,16 @@
 """mxref dot and mxref matmul."""
 
+import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Final, TypeAlias
 
 import click
 import cloup
 
+from mxref.analysis import ErrorReport, dot_error
+from mxref.analysis.exact import short_text
 from mxref.api import dequantize, dot, explain, matmul
 from mxref.blocks.quantized import Quantized, with_length
 from mxref.cli.options import command, config_options, engine_option, json_option, take_settings
@@ -15,8 +19,8 @@ from mxref.cli.tensor_io import SEE_ALL, Results, note, reader, result_options, 
 from mxref.config.config import FIELDS, Config
 from mxref.errors import MxrefError
 from mxref.files.layouts import formats_of
-from mxref.files.text.numbers import Numbers
 from mxref.scalar.array import ValueArray, as_array
+from mxref.scalar.text import number_text
 from mxref.sums.trace import Trace, value_data
 
 Operand: TypeAlias = ValueArray | Quantized
@@ -33,12 +37,20 @@ _addend_option: Final = cloup.option(
 @cloup.argument("b", metavar="B[:NAME]")
 @_addend_option
 @cloup.option("--explain", "explains", is_flag=True, help="Show each product, sum and rounding.")
+@cloup.option("--error", is_flag=True, help="Show the exact product, the error and its bound.")
 @engine_option
 @json_option
 @text_options
 @config_options(without=("addend",))
 def dot_command(
-    a: str, b: str, c: str | None, explains: bool, engine: str, as_json: bool, **flags: Any
+    a: str,
+    b: str,
+    c: str | None,
+    explains: bool,
+    error: bool,
+    engine: str,
+    as_json: bool,
+    **flags: Any,
 ) -> None:
     """Take the dot product of two vectors.
 
@@ -58,14 +70,17 @@ def dot_command(
     trace = explain(x, y, config, c=start) if explains else None
     result = trace.result if trace else dot(x, y, config, c=start, engine=engine)
     data = value_data(result)
+    errors = _errors(dot_error(x, y, config, c=start), as_json) if error else {}
     if as_json:
-        print_json((trace.to_dict() if trace else {"result": data}) | {"config": config.to_dict()})
+        report = trace.to_dict() if trace else {"result": data}
+        print_json(report | errors | {"config": config.to_dict()})
         return
     if trace:
         _print_steps(trace)
     code = f"{data['code']} ({data['format']})" if data["code"] else "-"
     flag_names = " ".join(data["flags"]) or "-"
-    print_table([("result", result), ("hex", data["hex"]), ("code", code), ("flags", flag_names)])
+    rows = [("result", result), ("hex", data["hex"]), ("code", code), ("flags", flag_names)]
+    print_table(rows + [(name.replace("_", " "), text) for name, text in errors.items() if text])
 
 
 @command("matmul")
@@ -179,10 +194,20 @@ def _config(settings: dict[str, Any], x: Operand, y: Operand) -> Config:
 def _addend(text: str | None, read: Callable[..., Operand]) -> ValueArray | None:
     if text is None:
         return None
-    if Numbers().accepts(text):
-        return as_array(Numbers().read(text))
+    try:
+        return as_array(text)
+    except MxrefError as error:
+        if text != "-" and ":" not in text and not os.path.lexists(text):
+            raise MxrefError(f"the addend is no file, and {error}") from None
     addend = read(text, matrix=True)
     return dequantize(addend) if isinstance(addend, Quantized) else as_array(addend)
+
+
+def _errors(report: ErrorReport, in_full: bool) -> dict[str, Any]:
+    figures = {name: getattr(report, name) for name in ("error", "bound", "quantization_error")}
+    text = number_text if in_full else partial(short_text, digits=6)
+    shown = {name: None if x is None else text(x) for name, x in figures.items()}
+    return {"exact": number_text(report.exact), **shown, "no_bound": report.refusal}
 
 
 def _print_steps(trace: Trace) -> None:

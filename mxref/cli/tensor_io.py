@@ -106,12 +106,14 @@ class Results:
             raise MxrefError("--rounding is the mode for --to; name a format to round to")
         self.format = None if to is None else get_format(to)
         self.rounding = get_rounding(rounding or "ties_even")
+        if out == "":
+            raise MxrefError("--out needs the name of a file")
         self.out: str = "" if out in (None, "-") else out
         if self.out:
             self.target = checked_target(self.out, self.force, has_codes)
 
     def give(self, values: ValueArray, engine: str, as_json: bool, **more: object) -> None:
-        if self.format:
+        if self.format and self.format != values.format:
             values = round_array(values, self.format, self.rounding, engine=engine)
         if self.as_codes and not values.format.bounded:
             raise MxrefError("exact values have no bit patterns; name a format with --to")

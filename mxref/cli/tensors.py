@@ -9,7 +9,7 @@ import cloup
 import numpy as np
 from gmpy2 import mpq
 
-from mxref.api import dequantize, quantize
+from mxref.api import quantize
 from mxref.blocks.quantized import Block, Quantized
 from mxref.cli.options import (
     CONVERSION,
@@ -34,6 +34,7 @@ from mxref.cli.tensor_io import (
 from mxref.config.config import Config
 from mxref.errors import MxrefError
 from mxref.files import save
+from mxref.files.decoding import decode
 from mxref.files.layouts import LAYOUTS, OWN, fitted_to, layout_name
 from mxref.files.losses import Losses, measure
 from mxref.files.packing import PACKINGS
@@ -113,7 +114,7 @@ def quantize_command(
     """
     read, settings, layout = reader(flags), take_settings(flags), layout_name(layout)
     config = Config(**settings)
-    if out == "-" or (not out and (layout != OWN or packing or swizzled)):
+    if out in ("", "-") or (not out and (layout != OWN or packing or swizzled)):
         raise MxrefError("name a file to save in, with --out")
     target = checked_target(out, force, True, layout) if out else None
     x = read(file, codes_of=codes_of, matrix=axis not in (None, 0, -1))
@@ -123,13 +124,17 @@ def quantize_command(
         q = x
     else:
         given = read(scales, matrix=x.ndim > 1) if scales else None
+        if isinstance(given, Quantized):
+            raise MxrefError(f"--scales takes plain values, and {scales} is quantised")
         q = quantize(x, config, -1 if axis is None else axis, scales=given, engine=engine)
         if axis is None and x.shape[-1:] == (1,) and x.size > 1 and config.block_size > 1:
             note("the last axis has length 1, so each block holds one value; see --axis")
-    q = fitted_to(layout, q) if round_tensor_scale else q
     losses = measure(x, q) if isinstance(x, ValueArray) else None
     if out:
-        save(out, q, layout=layout, packing=packing, swizzled=swizzled, force=force)
+        stored = fitted_to(layout, q) if round_tensor_scale else q
+        save(out, stored, layout=layout, packing=packing, swizzled=swizzled, force=force)
+        if stored.tensor_scale != q.tensor_scale:
+            note(f"the tensor scale was saved as {stored.tensor_scale}, after this was measured")
     shown = (0 if out else 4) if show is None else show
     if as_json:
         where = {"out": target.file, "kind": target.kind.title} if target else {}
@@ -199,7 +204,7 @@ def dequantize_command(
             )
         results.give(q, engine, as_json)
     elif not stays_quantized:
-        results.give(dequantize(q, engine=engine), engine, as_json)
+        results.give(decode(q, results.format, results.rounding, engine), engine, as_json)
     elif results.out:
         save(results.out, q, force=results.force)
         results.announce(_report(q, None, 0), "quantised values", as_json)

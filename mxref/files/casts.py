@@ -1,5 +1,8 @@
 """Changes of type that lose nothing: values to NumPy floats and back, and numbers to codes."""
 
+from itertools import chain
+from typing import Final
+
 import numpy as np
 from gmpy2 import mpq
 
@@ -24,6 +27,8 @@ from mxref.scalar.formats import Format
 from mxref.scalar.real import floor_log2, to_float
 from mxref.scalar.text import number_text
 from mxref.scalar.value import to_real
+
+_PIECE: Final = 1 << 12
 
 
 def fits(fmt: Format, host: FloatFormat) -> bool:
@@ -51,10 +56,11 @@ def _host_floats(values: ValueArray) -> Array:
         return values.codes.view(HOST_FLOATS[values.format])
     if is_float64(values):
         return to_float64(values).astype(np.float32 if fits(values.format, FP32) else np.float64)
-    reals = to_reals(values)
-    floats = list(map(to_float, reals))
-    for exact, near in zip(reals, floats, strict=True):
-        if to_real(near) != exact:
+    floats, flat = [], values.reshape(-1)
+    pieces = (to_reals(flat[start : start + _PIECE]) for start in range(0, flat.size, _PIECE))
+    for exact in chain.from_iterable(pieces):
+        floats.append(to_float(exact))
+        if to_real(floats[-1]) != exact:
             raise MxrefError(
                 f"{number_text(exact)[:80]} is not a float64, the widest type that this kind of "
                 "file has. Round with --to fp64 (mxref.round_array in Python), or keep every "

@@ -29,7 +29,7 @@ _MAX_INFLATION: Final = 200
 class Contents(NamedTuple):
     """An opened file: a function to read each tensor, so that only those asked for are read.
 
-    `others` names those that are no arrays of numbers. Their readers only say so.
+    `others` names what lies beside the tensors, such as text, and is read only if asked for.
     """
 
     readers: dict[str, Callable[[], Entry]]

@@ -208,9 +208,7 @@ def gather(
     if how.swizzled:
         rows = unswizzle(scale_codes, (*needed[:axis], *needed[axis + 1 :], needed[axis]))
         scale_codes = np.moveaxis(rows, -1, axis)
-    elif np.prod(needed) == scale_codes.size and (
-        scale_codes.ndim == 1 or _squeezed(scale_codes.shape) == _squeezed(needed)
-    ):
+    elif _squeezed(scale_codes.shape) == _squeezed(needed):
         scale_codes = scale_codes.reshape(needed)
     if scale_codes.shape != needed:
         raise MxrefError(

@@ -164,7 +164,11 @@ class _File:
                 "NumPy did not save the type of this array, as happens with those of ml_dtypes; "
                 "name it, as in --codes-of bf16"
             )
-        return as_array(entry)
+        values = as_array(entry)
+        is_narrow = values.format.bounded and values.format.bits < 8
+        if how.swizzled or (how.packing and not is_narrow):
+            raise MxrefError("to be unpacked, bare codes need --scales or --codes-of as well")
+        return values
 
     def _checkpoint(self, name: str, config: Config | None, how: Arrangement) -> Quantized | None:
         """Return None for a plain tensor that only happens to have a neighbour NAME_scale."""

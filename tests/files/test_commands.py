@@ -123,6 +123,24 @@ def test_dot_with_an_addend_and_a_trace(run):
     assert "product" in run("dot", "a.txt", "b.txt", "--explain")
 
 
+def test_dot_error(run):
+    report = run("dot", "a.txt", "b.txt", "-c", 1, "--output", "e4m3", "--error", "--json")
+    assert (report["result"]["value"], report["exact"], report["error"]) == ("32", "33", "-1")
+    assert float(report["bound"]) >= 1
+    assert "no bound" in run("dot", "a.txt", "b.txt", "--accumulator", "fp16", "--error")
+
+
+def test_a_reciprocal_tensor_scale_is_rounded_once(run):
+    need_package("safetensors")
+    x = np.random.default_rng(0).normal(size=(3, 32))
+    np.save("x.npy", x)
+    options = ["--preset", "nvfp4", "--tensor-scale", "auto", "--round-tensor-scale"]
+    run("quantize", "x.npy", *options, "--layout", "compressed-tensors", "-o", "q")
+    for to in ([], ["--to", "bf16", "--rounding", "toward_zero"], ["--to", "fp64"]):
+        assert run("dequantize", "q", *to) == run("dequantize", "q", *to, "--engine", "scalar")
+    assert np.allclose(numbers(run("dequantize", "q", "--to", "fp32")), x, atol=0.5)
+
+
 def test_quantised_operands_choose_the_gpu_unit(run, cli):
     np.save("column.npy", np.array([BLOCK]).T)
     run("quantize", "column.npy", "--axis", 0, "--preset", "nvfp4", "-o", "q")
@@ -159,6 +177,10 @@ def test_matmul(run):
         ("dot m.npy m.npy", "use matmul"),
         ("dot across b.txt", "--axis 0"),
         ("dot a.txt b.txt -c a.txt", "one number"),
+        ("dot a.txt b.txt -c 0.1x", "not a number"),
+        ("quantize a.txt --out=", "--out"),
+        ("dequantize rows --out=", "--out"),
+        ("quantize a.txt --scales rows", "plain values"),
         ("matmul m.npy m.npy", "do not multiply"),
         ("matmul m.npy rows", "--axis 0, or give --transpose-b"),
         ("matmul rows m.npy --transpose-a", "--axis 0, or leave out --transpose-a"),

@@ -113,6 +113,13 @@ def test_zip_bomb():
     assert refused_in_little_memory(zipped(npy((70 << 20,), "|u1") + bytes(70 << 20)), "inflate")
 
 
+def test_matlab_version_4_with_a_negative_side():
+    need_package("scipy")
+    Path("x.mat").write_bytes(struct.pack("<5i", 50, -22, 1, 0, 2) + b"x\0" + bytes(200))
+    with pytest.raises(MxrefError, match="past the end"):
+        load("x.mat")
+
+
 @pytest.mark.parametrize("suffix", KINDS)
 def test_cut_short_or_corrupted(suffix):
     need_package(KINDS[suffix])

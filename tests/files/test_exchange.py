@@ -107,7 +107,7 @@ def test_matlab_data_that_is_not_numbers(tmp_path):
     sparse = need_package("scipy.sparse").eye(2).tocsc()
     others = {"complex": [1j], "struct": {"a": 1}, "sparse": sparse, "text": "hi"}
     need_package("scipy.io").savemat("x.mat", others | {"cell": np.array([1, "a"], object), "x": 2})
-    assert load("x.mat") == [2]
+    assert load("x.mat:x") == [2]
     for name in [*others, "cell"]:
         with pytest.raises(MxrefError, match=f"{name} is (a )?{name}"):
             load(f"x.mat:{name}")

@@ -163,11 +163,18 @@ def test_bare_codes():
     assert load("x.npz:pairs", codes_of="e2m1", packing="low_first") == [[0.5, 6, 1, -2]]
     for options, message in [
         ({"scales": "x.npz:s"}, "config"),
+        ({"packing": "high_first"}, "--codes-of"),
         ({"scales": "x.npz:f", "config": config}, "integer codes"),
         ({"scales": "x.npz:s", "config": Config(preset="mxfp4")}, "whole blocks"),
     ]:
         with pytest.raises(MxrefError, match=message):
             load("x.npz:pairs", **options)
+
+
+def test_swizzled_scales_that_fill_their_tiles_are_not_taken_for_plain():
+    np.savez("x.npz", e=np.zeros((128, 128), np.uint8), s=np.zeros(512, np.uint8))
+    with pytest.raises(MxrefError, match="--swizzled"):
+        load("x.npz:e", scales="x.npz:s", config=Config())
 
 
 @pytest.mark.parametrize("suffix", NEEDS)

@@ -67,7 +67,7 @@ def fractions(texts):
         "   1.0000000e-01  -2.5000000e+00   3.0000000e+00\n   4.0E0 5.0D-03  \u2212600.\n",
         "1/10 -0x1.4p1 +3\n4 .005 -6e2\n",
         ">> A\n\nA =\n\n    0.1000   -2.5000    3.0000\n    4.0000    0.0050 -600.0000\n\n>> ",
-        "A =\n\n  2\xd73 single matrix\n\n   1.0e+03 *\n\n 0.0001 -0.0025 0.003\n 0.004 5e-6 -0.6\n",
+        "A =\n\n  2\xd73 single matrix\n\n 1.0e+03 *\n\n 0.0001 -0.0025 0.003\n 0.004 5e-6 -0.6\n",
         "A =\n  Columns 1 through 2\n 0.1 -2.5\n 4 0.005\n\n  Column 3\n 3\n -600\n",
         "A = [0.1 -2.5 3; 4, 0.005, -600];\n",
         "A = [\n0.1 -2.5 3\n4 0.005 -600\n];\n",
@@ -114,7 +114,8 @@ def test_variants_of_one_matrix(read, text):
         ("1,1\n-0,1\n", "decimal comma"),
         ("1,000.5\n2,000.5\n", "line 1: .*leading zero"),
         ("1,234\t5,678\n", "decimals or thousands"),
-        ('"1,234.5",2\n', "line 1"),
+        ('0.5,1\n"1,234.5",2\n', "line 2: .*thousands"),
+        ("\uff10.\uff15\n1\n", "line 1"),
         ("1.234,5;2\n", "line 1"),
         ("0,5;1.234\n", "one decimal mark"),
         ("1 234,5\n2 345,5\n", "two numbers or one"),
@@ -161,6 +162,7 @@ def test_options_settle_doubts(read):
         ("1,2\n3,4\n", [[1, 2], [3, 4]]),
         ("1.5,2\n,\n3,4\n", [[1.5, 2], [3, 4]]),
         ("0\n0.5", [0, 0.5]),
+        ("about 0.5\n1\n2", [1, 2]),
     ],
 )
 def test_the_usual_reading_of_doubtful_text_is_announced(read, text, values):

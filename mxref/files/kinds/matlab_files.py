@@ -29,13 +29,14 @@ from mxref.scalar.array import Array
 _MATRIX, _COMPRESSED, _COMPLEX_FLAG = 14, 15, 0x800
 _ITEM_SIZES: Final = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
 _TEXT_SIZES: Final = {16: 1, 17: 2, 18: 4}
-_CHAR, _OPAQUE, _NUMERIC = 4, 17, range(6, 16)
+_CHAR, _SPARSE, _OPAQUE, _NUMERIC = 4, 5, 17, range(6, 16)
 _NOT_NUMBERS: Final = {
     1: "a cell array; save cell2mat of it",
     2: "a struct; save its fields as variables, with save(file, '-struct', name)",
     _CHAR: "text",
-    5: "sparse; save full() of it",
+    _SPARSE: "sparse; save full() of it",
 }
+_COMPLEX: Final = "complex; save real() or imag() of it"
 _PREAMBLE, _BANNER, _LEAD = 128, 116, 1024
 _MAX_BYTES: Final = (1 << 31) - _LEAD
 
@@ -45,6 +46,7 @@ class _Variable(NamedTuple):
     start: int
     end: int
     problem: str | None
+    preamble: int = _PREAMBLE
 
 
 def open_matlab(path: Path, hints: Hints) -> Contents:
@@ -53,12 +55,11 @@ def open_matlab(path: Path, hints: Hints) -> Contents:
         version, _ = scipy_io.matlab.matfile_version(stream)
         if version == 2:
             raise MxrefError("it is a MATLAB v7.3 (HDF5) file; save it again with -v7")
-        if version == 0:
-            return _open_version_4(path)
-        variables = {variable.name: variable for variable in _variables(stream)}
+        walk = _variables if version else _version_4_variables
+        variables = {variable.name: variable for variable in walk(stream)}
         header = variables.pop(HEADER, None)
         text = "".join(_load(path, header).ravel()) if header else None
-    others = frozenset(name for name, variable in variables.items() if variable.problem)
+    others = frozenset(name for name, v in variables.items() if v.problem == _NOT_NUMBERS[_CHAR])
     return Contents({n: partial(_read, path, v) for n, v in variables.items() if n}, text, others)
 
 
@@ -80,22 +81,6 @@ def write_matlab(path: Path, entries: Mapping[str, Entry], header: str | None) -
     path.write_bytes(data)
 
 
-def _open_version_4(path: Path) -> Contents:
-    scipy_io = need("scipy.io", "files")
-    kinds = {name: (shape, kind) for name, shape, kind in scipy_io.whosmat(path, appendmat=False)}
-
-    def read(name: str) -> Entry:
-        shape, kind = kinds[name]
-        if kind != "double":
-            raise MxrefError(f"{name} is {kind}, not a full array of numbers")
-        if checked_size([int(n) for n in shape]) > path.stat().st_size:
-            raise MxrefError(f"it claims a shape that it has no room for: {brief(shape)}")
-        with library_errors("MATLAB"):
-            return entry_of(scipy_io.loadmat(path, appendmat=False, variable_names=[name])[name])
-
-    return Contents({name: partial(read, name) for name in kinds})
-
-
 def _read(path: Path, variable: _Variable) -> Entry:
     with library_errors("MATLAB"):
         return entry_of(_load(path, variable))
@@ -106,7 +91,7 @@ def _load(path: Path, variable: _Variable) -> Array:
     if variable.problem:
         raise MxrefError(f"{variable.name} is {variable.problem}")
     with path.open("rb") as stream:
-        preamble = stream.read(_PREAMBLE)
+        preamble = stream.read(variable.preamble)
         stream.seek(variable.start)
         alone = io.BytesIO(preamble + stream.read(variable.end - variable.start))
     return np.asarray(need("scipy.io", "files").loadmat(alone)[variable.name])
@@ -145,7 +130,7 @@ def _describe(lead: bytes, order: str, stored: int) -> tuple[str, str | None]:
     if array_class not in _NUMERIC and (name, array_class) != (HEADER, _CHAR):
         return name, _NOT_NUMBERS.get(array_class, "an object, not an array of numbers")
     if flags & _COMPLEX_FLAG:
-        return name, "complex; save real() or imag() of it"
+        return name, _COMPLEX
     data_type, data_bytes, _ = next(fields)
     item_size = (_ITEM_SIZES | (_TEXT_SIZES if array_class == _CHAR else {})).get(data_type)
     shape = struct.unpack(f"{order}{len(sides) // 4}i", sides)
@@ -169,3 +154,23 @@ def _fields(lead: bytes, order: str) -> Iterator[tuple[int, int, bytes]]:
         else:
             yield kind, size, lead[at + 8 : at + 8 + size]
             at += 8 + size + -size % 8
+
+
+def _version_4_variables(stream: io.BufferedReader) -> Iterator[_Variable]:
+    """Do as `_variables` does. The digits of a type give the order, the item size and the class."""
+    length, start = stream.seek(0, io.SEEK_END), 0
+    while start < length:
+        stream.seek(start)
+        head = stream.read(20)
+        order = "<" if head[2:4] == b"\0\0" else ">"
+        kind, rows, columns, is_complex, name_bytes = struct.unpack(f"{order}5I", head)
+        if not re.fullmatch("00[0-5][0-2]" if order == "<" else "10[0-5][0-2]", f"{kind:04}"):
+            raise ValueError("a variable has a wrong type")
+        item_size = (8, 4, 4, 2, 2, 1)[kind // 10 % 10] * (2 if is_complex else 1)
+        end = start + len(head) + name_bytes + checked_size((rows, columns)) * item_size
+        if end > length:
+            raise EOFError("a variable runs past the end")
+        problem = (_COMPLEX if is_complex else None, _NOT_NUMBERS[_CHAR], _NOT_NUMBERS[_SPARSE])
+        name = stream.read(name_bytes).strip(b"\0").decode("latin-1")
+        yield _Variable(name, start, end, problem[kind % 10], preamble=0)
+        start = end

@@ -80,7 +80,7 @@ def kind_of(path: Path, start: bytes) -> Kind:
     text = start.decode(encoding_of(start), "replace").lstrip()
     if named is MATLAB and (b"\0\0" in start[:4] or text.startswith("MATLAB 5")):
         return MATLAB  # Version 4 has no signature. With -ascii, a .mat file is text.
-    if text.startswith("{") or (named is JSON and text.startswith("[")):
+    if text.startswith("{") or named is JSON:
         return JSON
     if named in (NPY, NPZ, SAFETENSORS, GGUF) and re.search("[\0\ufffd]", text):
         raise MxrefError(f"it does not start as a {named.title} file does")

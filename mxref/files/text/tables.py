@@ -19,7 +19,7 @@ _TOKEN: Final = re.compile(r"[^\s,;|\"']+")
 _QUOTED: Final = re.compile(r'"[^"]*"')
 _RULER: Final = re.compile(r"[-=_*~+|: \t]*[-=_*~]{3}[-=_*~+|: \t]*")
 _NO_HEADING: Final = re.compile(
-    r"\W*[0-9].*|.[.,][0-9]+|\W+|#.*|\W?(?:inf|infinity|[qs]?nan(?:\(.*)?|n/?a|n\.a\.|<na>|null"
+    r"\W*\d.*|.[.,][0-9]+|\W+|#.*|\W?(?:inf|infinity|[qs]?nan(?:\(.*)?|n/?a|n\.a\.|<na>|null"
     r"|none|nil|missing|undefined|err(?:or)?(?::.*)?|true|false)",
     re.IGNORECASE,
 )
@@ -27,7 +27,9 @@ _COMMA_DECIMAL: Final = re.compile(r"[-+\N{MINUS SIGN}]?([0-9]+)(?:,([0-9]+)(?:[
 _THOUSANDS: Final = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _GROUPED: Final = re.compile(r"[-+]?[0-9]{1,3}(?:[ ,.'\xa0\u202f\u2019][0-9]{3})+(?:[.,][0-9]+)?")
 _SPACED_THOUSANDS: Final = re.compile(r"(?<![0-9.,])[0-9]{1,3} [0-9]{3}(?![0-9])")
+_HOLDS_A_NUMBER: Final = re.compile(r"\d\.\d|\W\d+$")
 _CHOOSE_COMMA: Final = "say which with --decimal-comma or --no-decimal-comma"
+_NO_GROUPING: Final = "has thousands separators; save the numbers without them"
 _CHOOSE_HEADER: Final = "say which with --header or --no-header"
 
 
@@ -143,7 +145,7 @@ def _without_index(rows: list[Row], heads: list[Row], header: bool | None) -> li
         return rows
     width = len(body[0].cells)
     has_corner = len(names) == width > 1 and not names[0] and all(names[1:])
-    has_none = len(names) == width - 1 and re.match(r'"1"\s*[^\s"]+[^"]*$', body[0].line.text)
+    has_none = len(names) == width - 1 and re.match(r'"1"\s*[^\s"][^"]*$', body[0].line.text)
     if not (has_corner or has_none):
         return rows
     index = [row.cells[0] for row in body]
@@ -177,6 +179,8 @@ def _check_headings(heads: list[Row], rows: list[Row]) -> None:
                 f"{brief(word)} is not a number, but others on this line are; if the line is a "
                 "heading, say so with --header or start it with #"
             )
+        if len(rows[0].cells) == 1 and _HOLDS_A_NUMBER.search(head.line.text):
+            warn(f"line {head.line.number}: {brief(head.line.text)} is skipped as a heading")
     top, rest = rows[0], (cell for row in rows[1:] for cell in row.cells)
     if heads or len(rows) < 2 or not _counts(top.cells, 0) or any(map(_is_integer, rest)):
         return
@@ -228,6 +232,9 @@ def _has_decimal_comma(rows: list[Row], delimiter: str, told: bool | None) -> bo
     commas = [(row, cell) for row in rows for cell in row.cells if "," in cell]
     if told is not None or not commas:
         return bool(told)
+    for row, cell in commas:
+        if "." in cell and _GROUPED.fullmatch(cell):
+            raise row.line.error(f"{brief(cell)} {_NO_GROUPING}")
     row, cell = commas[0]
     # Semicolons are what spreadsheets write where the comma is taken for decimals.
     if delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
@@ -257,6 +264,6 @@ def _number(row: Row, cell: str, has_comma: bool, numbers: Numbers) -> Real | fl
     if not cell:
         problem = "the cell is empty; write nan or 0 if that is meant"
     elif _GROUPED.fullmatch(cell) and not numbers.accepts(cell):
-        problem = f"{brief(cell)} has thousands separators; save the numbers without them"
+        problem = f"{brief(cell)} {_NO_GROUPING}"
     place = f", column {row.cells.index(cell) + 1}" if len(row.cells) > 1 else ""
     raise MxrefError(f"line {row.line.number}{place}: {problem}")
