@@ -100,6 +100,11 @@ class Codes:
             return rank if self.format.has_zero else rank - 1
         return 2 * self.sign_bit - rank if self.is_fixed else rank | self.sign_bit
 
+    def rank_of(self, code: int) -> int:
+        if self.is_fixed:
+            return min(code, 2 * self.sign_bit - code) if self.sign_bit else code
+        return (code & ~self.sign_bit) + (not self.format.has_zero)
+
     def near(self, n: int, e: int, nudge: int = 0) -> int:
         """Return the code at or inside ``n * 2**e``; with a nudge, the next outside or inside."""
         rank, is_exact = self.rank(abs(n), e)

@@ -8,14 +8,17 @@ import numpy as np
 
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
-from mxref.suites.cases.blocks import DequantizeCases, QuantizeCases
 from mxref.suites.cases.chance import Chance
 from mxref.suites.cases.codes import codes_of
-from mxref.suites.cases.family import Case, take_turns
+from mxref.suites.cases.dequantize import DequantizeCases
+from mxref.suites.cases.family import Case, Family, take_turns
 from mxref.suites.cases.generic import PortCases
 from mxref.suites.cases.products import ProductCases
+from mxref.suites.cases.quantize import QuantizeCases
 from mxref.suites.cases.scalars import ArithmeticCases, RoundCases
+from mxref.suites.cases.scales import ScaleCases
 from mxref.suites.cases.screen import Screen
+from mxref.suites.cases.sums import SumCases
 from mxref.suites.cases.watch import RandomAimer
 from mxref.suites.operations import Operation
 from mxref.suites.operations.base import Words
@@ -24,13 +27,13 @@ from mxref.suites.operations.products import BlockDot, Dot, Matmul, Mma
 from mxref.suites.operations.scalars import Arithmetic, Convert, Round
 from mxref.suites.ports import batch_dtype, field_count
 
-_GENERATORS: Final[dict[type[Operation], type[PortCases]]] = {
-    Round: RoundCases,
-    Convert: RoundCases,
-    Arithmetic: ArithmeticCases,
-    Quantize: QuantizeCases,
-    Dequantize: DequantizeCases,
-    **dict.fromkeys((BlockDot, Dot, Matmul, Mma), ProductCases),
+_GENERATORS: Final[dict[type[Operation], tuple[type[PortCases], ...]]] = {
+    Round: (RoundCases,),
+    Convert: (RoundCases,),
+    Arithmetic: (ArithmeticCases,),
+    Quantize: (QuantizeCases,),
+    Dequantize: (DequantizeCases,),
+    **dict.fromkeys((BlockDot, Dot, Matmul, Mma), (ProductCases, SumCases, ScaleCases)),
 }
 
 _Row = tuple[str, list[int]]
@@ -50,8 +53,8 @@ class Directed:
 
     def make(self, budget: int, core_only: bool, rounds: int) -> tuple[Array, list[str]]:
         """Return at most `budget` cases. Each round runs the families with other details."""
-        run = [self._row(*case) for case in islice(self._subject(0).sequences(), budget // 16)]
-        last = self._screened(run)
+        run = PortCases(self.operation, self.screen.input_classes, self.chance).sequences()
+        last = self._screened([self._row(*case) for case in islice(run, budget // 16)])
         room = budget - len(last[1])
         rows, parts = self._distinct(core_only, rounds, 2 * budget), []
         step = max((1 << 18) // field_count(self.operation.inputs), 1)
@@ -61,18 +64,18 @@ class Directed:
         parts.append(last)
         return np.concatenate([cases for cases, _ in parts]), [x for _, xs in parts for x in xs]
 
-    def _subject(self, number: int) -> PortCases:
+    def _families(self, number: int) -> Iterator[Family]:
         operation = self.operation
-        kind = _GENERATORS.get(type(operation), PortCases)
         chance = Chance(operation.config.seed, f"directed/{number}")
-        return kind(operation, self.screen.input_classes, chance)
+        for kind in _GENERATORS.get(type(operation), (PortCases,)):
+            yield from kind(operation, self.screen.input_classes, chance).families()
 
     def _distinct(self, core_only: bool, rounds: int, tries: int) -> Iterator[_Row]:
         seen: set[str | bytes] = set()
         cases = (
             case
             for number in range(rounds)
-            for case in take_turns(self._subject(number).families(), core_only)
+            for case in take_turns(self._families(number), core_only)
         )
         dtype = batch_dtype(self.operation.inputs)
         for case in islice(cases, tries):

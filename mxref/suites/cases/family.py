@@ -16,7 +16,15 @@ Attempts: TypeAlias = Iterator[Case | None]
 """None stands for a case that these formats cannot express."""
 
 _PATIENCE: Final = 150
-"""A family is dropped after this many attempts in a row that give no case."""
+"""How many attempts of a family may give no case. Each that gives one earns a few more."""
+
+
+def labelled(label: str, words: Words | None) -> Case | None:
+    return (label, words) if words else None
+
+
+def first_of(attempts: Iterable[Words | None]) -> Words | None:
+    return next(filter(None, attempts), None)
 
 
 class Family(NamedTuple):
@@ -42,22 +50,29 @@ class Subject:
         return codes_of(self.operation.ports[port].format, self.without)
 
 
+def _while_fruitful(attempts: Attempts) -> Iterator[Case]:
+    patience = _PATIENCE
+    for case in attempts:
+        patience += 3 if case else -1
+        if case:
+            yield case
+        elif not patience:
+            return
+
+
 def take_turns(families: Iterable[Family], core_only: bool) -> Iterator[Case]:
     """Yield the cases of all families, interleaved so that any first part is a fair sample.
 
     Neighbours then come from different families, which exposes state left by the case before.
     """
-    members = list(families)
+    members = [x._replace(attempts=_while_fruitful(x.attempts)) for x in families]
     queue = [(False, 0, number, 0) for number in range(len(members))]
     while queue:
         is_past_core, _, number, taken = heapq.heappop(queue)
         if is_past_core and core_only:
             return
         attempts, core, weight = members[number]
-        case = next(
-            (case for _, case in zip(range(_PATIENCE), attempts, strict=False) if case), None
-        )
-        if case:
+        if case := next(attempts, None):
             yield case
             taken += 1
             due = (taken << 20) // core if taken < core else ((taken - core) << 20) // weight

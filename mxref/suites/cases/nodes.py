@@ -6,6 +6,7 @@ from typing import Final, NamedTuple, TypeAlias
 
 from mxref.config.config import Config
 from mxref.scalar.formats import EXACT, Format
+from mxref.scalar.modes import Rounding
 from mxref.sums.aligned import result_format
 from mxref.sums.datapath import lane_groups, registers
 from mxref.sums.orders import accumulate
@@ -21,9 +22,10 @@ class Node(NamedTuple):
 
     stage: str
     format: Format
-    children: tuple[Slots, ...]
+    mode: Rounding
     is_scaled: bool
     """Whether the scales have been applied by now."""
+    children: tuple[Slots, ...] = ()
 
     @property
     def slots(self) -> Slots:
@@ -35,8 +37,8 @@ class _Tracer:
 
     zero: Slots = ()
 
-    def __init__(self, stage: str, fmt: Format, is_scaled: bool, nodes: list[Node]) -> None:
-        self.node, self.nodes = Node(stage, fmt, (), is_scaled), nodes
+    def __init__(self, node: Node, nodes: list[Node]) -> None:
+        self.node, self.nodes = node, nodes
 
     def add(self, *terms: Slots) -> Slots:
         node = self.node._replace(children=tuple(term for term in terms if term))
@@ -55,14 +57,14 @@ class _Tracer:
 
 
 def adding_nodes(config: Config, length: int, size: int, has_addend: bool) -> list[Node]:
-    """Return the additions of `length` products in blocks of `size`. The addend is slot `length`."""
+    """Return the additions of `length` products in blocks of `size`, and of slot `length`."""
     nodes: list[Node] = []
     slots: list[Slots] = [(slot,) for slot in range(length)]
     total: Slots = (length,) if has_addend else ()
     if length > _MOST_SLOTS:
         return nodes
     if adder := config.adder:
-        stage = _Tracer("group", result_format(adder, config.output), True, nodes)
+        stage = _Tracer(output_node(config, ())._replace(stage="group"), nodes)
         depth = 2 * adder.group if adder.entry == "split" else adder.group
         for first in range(0, length, depth):
             group = slots[first : first + depth]
@@ -76,23 +78,22 @@ def adding_nodes(config: Config, length: int, size: int, has_addend: bool) -> li
         return nodes
     # Compensated sums meet their terms in sequence, whatever else they add.
     order = "sequential" if config.order == "compensated" else config.order
-    fmt = registers(config)[1].format
-    if config.across_blocks == "accumulator":
-        accumulate(
-            _Tracer("sum", fmt, True, nodes), order, lane_groups(config, slots), total or None
-        )
+    register = registers(config)[1]
+    inside = Node("sum", register.format, register.mode, config.across_blocks == "accumulator")
+    if inside.is_scaled:
+        accumulate(_Tracer(inside, nodes), order, lane_groups(config, slots), total or None)
         return nodes
-    inside = _Tracer("sum", fmt, False, nodes)
-    across = _Tracer(
-        "across", config.output if config.across_blocks == "output" else fmt, True, nodes
-    )
+    across = output_node(config, ()) if config.across_blocks == "output" else inside
+    outer = _Tracer(across._replace(stage="across", is_scaled=True), nodes)
     for first in range(0, length, size):
         groups = lane_groups(config, slots[first : first + size])
-        total = across.add(total, accumulate(inside, order, groups))
+        total = outer.add(total, accumulate(_Tracer(inside, nodes), order, groups))
     return nodes
 
 
 def output_node(config: Config, slots: Sequence[int]) -> Node:
     """Return the rounding to the output of a sum of these slots, taken as exact until then."""
-    fmt = result_format(config.adder, config.output) if config.adder else config.output
-    return Node("output", fmt, tuple((slot,) for slot in slots), True)
+    adder, children = config.adder, tuple((slot,) for slot in slots)
+    if adder:
+        return Node("output", result_format(adder, config.output), adder.rounding, True, children)
+    return Node("output", config.output, config.output_rounding, True, children)

@@ -1,9 +1,11 @@
 """Unrounded values at which a rounding to some format can go wrong."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Final, NamedTuple
 
 from mxref.scalar.formats import Format
+from mxref.scalar.modes import Rounding
 from mxref.suites.cases.chance import Chance
 from mxref.suites.cases.codes import Codes, Dyadic, codes_of
 
@@ -26,6 +28,8 @@ STICKY_PLACES: Final = (
     ("below_exact", 1),
 )
 
+_MOST_DEALT: Final = 6000
+
 
 class Probe(NamedTuple):
     """The value ``n * 2**e``, or with a `nudge` the nearest input outside or inside it."""
@@ -44,6 +48,11 @@ def tail(place: str, distance: int) -> Dyadic:
     """
     halves, nudge = PLACES[place]
     return ((halves << (distance - 1)) + nudge, -distance) if nudge else (halves, -1)
+
+
+def decisive_place(mode: Rounding) -> tuple[str, int]:
+    """Return the place and last kept bit at which losing a sticky bit changes the result."""
+    return ("above_tie" if mode.startswith("ties") else "above_exact"), 0
 
 
 def steps_in(chance: Chance, fmt: Format, binade: int, parity: int) -> tuple[int, int]:
@@ -131,3 +140,22 @@ class Probes:
                     n = (steps << distance) + tail(place, distance)[0]
                     label = f"sticky/{place}/d={distance}"
                     yield Probe(label, -n if negative else n, step - distance)
+
+
+def deal(source: Iterable[Probe], size: int, spare: Iterator[int]) -> Iterator[list[Probe | None]]:
+    """Yield a probe for each lane, until every lane has had every probe.
+
+    `spare` names, for each case, a lane to leave empty. It loses nothing by the wait.
+    """
+    probes, turns = list(islice(source, _MOST_DEALT)), [0] * size
+    starts = [lane * len(probes) // size for lane in range(size)]
+    while min(turns) < len(probes):
+        skipped = next(spare)
+        hand: list[Probe | None] = [
+            probes[(start + turn) % len(probes)] for start, turn in zip(starts, turns, strict=True)
+        ]
+        turns = [turn + 1 for turn in turns]
+        if skipped >= 0:
+            hand[skipped] = None
+            turns[skipped] -= 1
+        yield hand

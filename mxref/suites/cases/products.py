@@ -1,70 +1,43 @@
-"""Directed cases for a dot product: its operands, products and scales, and through `SumCases` its sums."""
+"""Directed cases for the elements of a dot product, and for their products."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations
 
 from mxref.scalar.formats import EXACT
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Codes, Dyadic, codes_of, lead, reduced
+from mxref.suites.cases.codes import Dyadic, codes_of, lead
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import class_of
-from mxref.suites.cases.probes import Probes
-from mxref.suites.cases.sums import SumCases
-from mxref.suites.cases.terms import Pair
-from mxref.suites.operations.base import Words
+from mxref.suites.cases.terms import Pair, TermCases
 from mxref.sums.datapath import registers
 
 
-class ProductCases(SumCases):
+class ProductCases(TermCases):
     """No probe is left where a NaN or a larger term would hide it."""
 
     def families(self) -> Iterator[Family]:
-        length, ports = self.length, self.operation.ports
         for side, name in enumerate("ab"):
             codes = self.codes(name)
             yield Family(self.each_code_in_all_lanes(side), 2 * min(codes.max_rank, 256) + 2, 2)
-            yield Family(self.one_lane(side), 4 * length, 2)
-            yield Family(self.special_lane(side), 2 * length * bool(codes.specials) + 1, 2)
-        yield Family(self.product_table(), 128, 24)
+            yield Family(self.one_lane(side), 4 * self.length, 2)
+            yield Family(self.special_lane(side), 2 * self.length + len(codes.nans), 2)
+        yield Family(self.product_table(), 128, 20)
         yield Family(self.single_products(), 100, 2)
         yield Family(self.each_exponent(), 40)
         yield Family(self.product_rounding(), 100, 4)
         yield Family(self.two_specials(), 48)
         yield Family(self.zeros(), 24)
         yield Family(self.full(), 48)
-        yield from self.sum_families()
-        if "sa" in ports:
-            yield Family(self.each_scale(), 2 * min(self.codes("sa").max_rank, 255) + 2, 6)
-            yield Family(self.scale_ends(), 100, 3)
-            yield Family(self.scale_pairs(), 16, 4)
-        if self.addend:
-            yield Family(self.addends(), 80, 2)
-        if "ga" in ports:
-            yield Family(self.tensor_scales(), 200, 4)
         if self.shape != (1, 1):  # Here the entries differ, which shows a wrong row or column.
             yield from (Family(self.each_field(port), 16) for port in self.ports)
 
-    def _ranks(self, side: int) -> list[int]:
-        return self._all_ranks[side]
-
     @cached_property
-    def _all_ranks(self) -> list[list[int]]:
+    def _ranks(self) -> list[list[int]]:
         return [self.codes(name).ranks(self.chance, 130) for name in "ab"]
 
     def _product(self, ranks: Pair) -> Dyadic:
         (x, e), (y, f) = self.factors.a.magnitude(ranks[0]), self.factors.b.magnitude(ranks[1])
         return x * y, e + f
-
-    def _coded(self, ranks: Pair, negative: bool) -> Pair:
-        first, second = self.factors.signed(negative)
-        return self.factors.a.code(ranks[0], first), self.factors.b.code(ranks[1], second)
-
-    def _shown(self, pairs: dict[int, Pair], top: int, c: int | None = None) -> Words:
-        """Return a case whose scales put products of the binade `top` well inside the output."""
-        growth = len(pairs).bit_length()
-        shift = self.roomy_shift(top + growth, top - 2 * self.factors.precision)
-        return self.words(pairs, dict.fromkeys(range(self.blocks), shift), c)
 
     def _partner(self, side: int, rank: int) -> int:
         """Return a binade for the other operand that keeps the product within the accumulator."""
@@ -75,30 +48,21 @@ class ProductCases(SumCases):
         binade = self.chance.between(min(low, top), top) - lead(own.magnitude(rank or 1))
         return min(max(binade, other.normal), other.top)
 
-    def _with_partner(self, side: int, code: int, binade: int, negative: bool) -> Pair:
-        partner = self.codes("ba"[side]).in_binade(self.chance, binade, negative)
-        return (partner, code) if side else (code, partner)
-
     @cached_property
     def _holds_a_full_sum(self) -> bool:
         """Whether a product in every slot can be added up without losing a bit of any."""
         bits = self.factors.a.precision + self.factors.b.precision + self.length.bit_length()
-        formats = [self.output.format, *(node.format for node in self._nodes[:1])]
+        formats = [self.output.format, *(node.format for node in self.nodes[:1])]
         return all(fmt.significant_bits >= bits for fmt in formats)
-
-    def _rank_of(self, codes: Codes, code: int) -> int:
-        if codes.is_fixed:
-            return min(code, 2 * codes.sign_bit - code) if codes.sign_bit else code
-        return (code & ~codes.sign_bit) + (not codes.format.has_zero)
 
     def each_code_in_all_lanes(self, side: int) -> Attempts:
         """Yield one code in every lane, with products that add up, and with ones that cancel."""
         chance, codes, other = self.chance, self.codes("ab"[side]), self.codes("ba"[side])
-        every = [codes.code(r, minus) for r in self._ranks(side) for minus in codes.signs]
+        every = [codes.code(r, minus) for r in self._ranks[side] for minus in codes.signs]
         every = list(dict.fromkeys(every + [code for _, code in codes.landmarks]))
         for cancels in (not self._holds_a_full_sum, self._holds_a_full_sum):
             for code in chance.shuffled(every):
-                rank = self._rank_of(codes, code)
+                rank = codes.rank_of(code)
                 binade, negative = self._partner(side, rank), chance.flip()
                 pairs = {}
                 for slot in range(self.length):
@@ -109,21 +73,16 @@ class ProductCases(SumCases):
                     pair = code, other.code(partner[0], negative != (cancels and slot % 2 == 1))
                     pairs[slot] = (pair[1], pair[0]) if side else pair
                 top = binade + lead(codes.magnitude(rank or 1)) + 1
-                yield f"operand/all_lanes/{'ab'[side]}", self._shown(pairs, top)
+                yield f"operand/all_lanes/{'ab'[side]}", self.shown(pairs, top)
 
     def one_lane(self, side: int) -> Attempts:
         codes = self.codes("ab"[side])
         for slot, (name, code) in self.chance.cross(range(self.length), codes.landmarks):
-            rank = self._rank_of(codes, code)
+            rank = codes.rank_of(code)
             binade = self._partner(side, rank)
-            pair = self._with_partner(side, code, binade, self.chance.flip())
+            pair = self.with_partner(side, code, binade, self.chance.flip())
             top = binade + lead(codes.magnitude(rank or 1)) + 1
-            yield f"operand/{name}/{'ab'[side]}={slot}", self._shown({slot: pair}, top)
-
-    def _ordinary_pairs(self) -> dict[int, Pair]:
-        a, b, chance = self.factors.a, self.factors.b, self.chance
-        slots = (chance.between(0, self.length - 1) for _ in range(chance.between(0, 4)))
-        return {slot: (a.ordinary(chance), b.ordinary(chance)) for slot in slots}
+            yield f"operand/{name}/{'ab'[side]}={slot}", self.shown({slot: pair}, top)
 
     def special_lane(self, side: int) -> Attempts:
         """Yield each NaN and Inf alone in each lane, times a number, a zero and the least value."""
@@ -138,8 +97,8 @@ class ProductCases(SumCases):
             for slot, (name, code), partner in choices:
                 rank = {"zero": 0, "least": 1}.get(partner)
                 mate = other.ordinary(chance) if rank is None else other.code(rank, chance.flip())
-                pairs = self._ordinary_pairs() | {slot: (mate, code) if side else (code, mate)}
-                yield f"special/{name}_times_{partner}/{'ab'[side]}={slot}", self._shown(pairs, 0)
+                pairs = self.ordinary_pairs() | {slot: (mate, code) if side else (code, mate)}
+                yield f"special/{name}_times_{partner}/{'ab'[side]}={slot}", self.shown(pairs, 0)
 
     def two_specials(self) -> Attempts:
         """Yield specials that meet in one product, and infinities that meet in a sum."""
@@ -147,22 +106,22 @@ class ProductCases(SumCases):
         slots = range(self.length)
         zeros = [[item for item in x.landmarks if "zero" in item[0]] for x in (a, b)]
         for one, other in chance.cross(a.specials[:3] + zeros[0], b.specials[:3] + zeros[1]):
-            pairs = self._ordinary_pairs() | {chance.pick(slots): (one[1], other[1])}
-            yield f"{class_of(one[0], other[0])}/{one[0]}+{other[0]}", self._shown(pairs, 0)
+            pairs = self.ordinary_pairs() | {chance.pick(slots): (one[1], other[1])}
+            yield f"{class_of(one[0], other[0])}/{one[0]}+{other[0]}", self.shown(pairs, 0)
         sides = [side for side, codes in enumerate((a, b)) if codes.infinities]
         for slot, distance in chance.cross(slots, slots[1:] if sides else ()):
-            pairs, is_opposite = self._ordinary_pairs(), chance.word() % 4 > 0
+            pairs, is_opposite = self.ordinary_pairs(), chance.word() % 4 > 0
             for place, negative in ((slot, False), ((slot + distance) % self.length, is_opposite)):
                 side = chance.pick(sides)
-                pairs[place] = self._with_partner(
+                pairs[place] = self.with_partner(
                     side, self.codes("ab"[side]).infinities[0], 0, negative
                 )
-            yield f"special/inf_{'minus' if is_opposite else 'plus'}_inf", self._shown(pairs, 0)
+            yield f"special/inf_{'minus' if is_opposite else 'plus'}_inf", self.shown(pairs, 0)
 
     def product_table(self) -> Attempts:
         """Yield every pair of codes, packed with others of its size so that all show in the sum."""
         chance, length = self.chance, self.length
-        table = [(x, y) for x in self._ranks(0) for y in self._ranks(1)]
+        table = [(x, y) for x in self._ranks[0] for y in self._ranks[1]]
 
         def size(ranks: Pair) -> tuple[int, int]:
             n, e = self._product(ranks)
@@ -182,20 +141,20 @@ class ProductCases(SumCases):
                         a.code(x, minus_a),
                         b.code(y, minus_b),
                     )
-                yield "product/table", self._shown(pairs, sizes[run[-1]][0])
+                yield "product/table", self.shown(pairs, sizes[run[-1]][0])
 
     def single_products(self) -> Attempts:
         """Yield each pair of significands alone, and each pair of landmarks."""
         chance, a, b = self.chance, self.factors.a, self.factors.b
         slots = range(self.length)
         for (x, one), (y, other) in chance.cross(a.landmarks, b.landmarks):
-            top = lead(self._product((self._rank_of(a, one) or 1, self._rank_of(b, other) or 1)))
-            yield f"product/{x}+{y}", self._shown({chance.pick(slots): (one, other)}, top)
+            top = lead(self._product((a.rank_of(one) or 1, b.rank_of(other) or 1)))
+            yield f"product/{x}+{y}", self.shown({chance.pick(slots): (one, other)}, top)
         significands = [pair for pairs in self.factors.table.values() for pair in pairs]
         for (x, y), negative in chance.cross(significands, SIGNS):
             ranks = a.rank(x, 1 - x.bit_length())[0], b.rank(y, 1 - y.bit_length())[0]
-            pairs = {chance.pick(slots): self._coded(ranks, negative)}
-            yield "product/significands", self._shown(pairs, 1)
+            pairs = {chance.pick(slots): self.coded(ranks, negative)}
+            yield "product/significands", self.shown(pairs, 1)
 
     def each_exponent(self) -> Attempts:
         """Yield products of one exponent in every lane: each lane's shifter at each position."""
@@ -207,7 +166,7 @@ class ProductCases(SumCases):
                 n = -odd if negative != (slot % 2 and not self._holds_a_full_sum) else odd
                 if pair := factors.pair(n, binade + 1 - odd.bit_length()):
                     pairs[slot] = pair
-            yield f"product/exponent={binade}", self._shown(pairs, binade)
+            yield f"product/exponent={binade}", self.shown(pairs, binade)
 
     def product_rounding(self) -> Attempts:
         """Yield in each lane the products that round in each way, if any product rounds."""
@@ -253,10 +212,10 @@ class ProductCases(SumCases):
         a, b, chance, slots = self.factors.a, self.factors.b, self.chance, range(self.length)
         for odd_ones in ([None] * 4, slots):
             for odd_one, negative, side in chance.cross(odd_ones, SIGNS, (0, 1)):
-                ranks = (0, self._rank_of(b, b.one)) if side else (self._rank_of(a, a.one), 0)
-                pairs = {slot: self._coded(ranks, negative != (slot == odd_one)) for slot in slots}
+                ranks = (0, b.rank_of(b.one)) if side else (a.rank_of(a.one), 0)
+                pairs = {slot: self.coded(ranks, negative != (slot == odd_one)) for slot in slots}
                 c = self.addend.code(0, negative) if self.addend else None
-                yield "zero/signs", self._shown(pairs, 0, c)
+                yield "zero/signs", self.shown(pairs, 0, c)
 
     def full(self) -> Attempts:
         """Yield the largest products in more and more lanes, and sums that rise and come back."""
@@ -271,110 +230,4 @@ class ProductCases(SumCases):
                     slot: (a.code(ranks[0], True), b.code(ranks[1], negative == (slot >= up)))
                     for slot in range(up + down)
                 }
-                yield "accumulator/" + ("comes_back" if down else "full"), self._shown(pairs, top)
-
-    def _under_scales(self, scales: Pair, label: str, terms: int) -> tuple[str, Words]:
-        """Return a small sum in one block, as near the output's range as these scales allow."""
-        chance, factors, scale = self.chance, self.factors, self.codes("sa")
-        block, (low, top) = chance.between(0, self.blocks - 1), self.window
-        shift = sum(lead(scale.magnitude(self._rank_of(scale, code) or 1)) for code in scales)
-        least, most = self.output.normal - shift, self.output.top - 4 - shift
-        binade = chance.between(
-            min(max(least, low), top), max(min(most, top), min(max(least, low), top))
-        )
-        pairs = {}
-        for _ in range(terms):
-            odd = factors.significand(binade - low + 1 if binade < top else 1)
-            n, e = reduced(chance.sign() * odd, binade + 1 - odd.bit_length())
-            pair = factors.pair(n, e) or factors.pair(1, binade)
-            pairs[chance.pick(self.slots_of(block))] = pair or (factors.a.one, factors.b.one)
-            binade = max(binade - chance.between(1, 4), low)
-        return label, self.words(pairs, {block: scales})
-
-    @cached_property
-    def _scale_codes(self) -> list[int]:
-        scale = self.codes("sa")
-        ranks = scale.ranks(self.chance)
-        return list(dict.fromkeys(scale.code(r, minus) for r in ranks for minus in scale.signs))
-
-    def each_scale(self) -> Attempts:
-        """Yield each scale on each side with the result in range, and then each shift."""
-        chance, scale = self.chance, self.codes("sa")
-        for code, side in chance.cross(self._scale_codes, (1, -1)):
-            own = lead(scale.magnitude(self._rank_of(scale, code) or 1))
-            binade = self.roomy_shift(self.window[1], self.window[0]) - own
-            mate = scale.in_binade(chance, min(max(binade, scale.normal), scale.top))
-            pair = (code, mate) if side > 0 else (mate, code)
-            yield self._under_scales(pair, f"scale/code/{'sa' if side > 0 else 'sb'}", 2)
-        for shift in chance.shuffled(chance.spread(*self.shifts, 520)):
-            yield self._under_scales(self.scales(shift), "scale/sum", 2)
-        for code in chance.shuffled(self._scale_codes):
-            yield self._under_scales((code, code), "scale/equal", 2)
-
-    def scale_ends(self) -> Attempts:
-        """Yield the ends of the scale's range and its NaN, crossed, over each kind of sum."""
-        chance, scale, a = self.chance, self.codes("sa"), self.factors.a
-        named = [("second", scale.code(2)), *scale.landmarks, *scale.specials]
-        named = list({code: (name, code) for name, code in named}.values())
-        for kind in ("number", "zero", "cancelled", "inf"):
-            for (x, one), (y, other), _ in chance.cross(
-                named, named, range(1 + (kind == "number"))
-            ):
-                label = f"scale/{x}+{y}" + f"/{kind}_sum" * (kind != "number")
-                block = chance.between(0, self.blocks - 1)
-                slots, pairs = chance.sample(self.slots_of(block), 2), {}
-                if kind == "number":
-                    yield self._under_scales((one, other), label, 2)
-                    continue
-                if kind == "cancelled":
-                    ranks = a.max_rank, self.factors.b.max_rank
-                    pairs = {s: self._coded(ranks, n) for s, n in zip(slots, SIGNS, strict=False)}
-                elif kind == "inf" and not a.infinities:
-                    break
-                elif kind == "inf":
-                    pairs = {slots[0]: self._with_partner(0, chance.pick(a.infinities), 0, False)}
-                yield label, self.words(pairs, {block: (one, other)})
-        for block, (name, code), side in chance.cross(range(self.blocks), scale.specials, SIGNS):
-            pair = (code, scale.one) if side else (scale.one, code)
-            yield f"special/{name}/scale", self.words(self._ordinary_pairs(), {block: pair})
-        for code, (name, end), side in chance.cross(self._scale_codes, named, SIGNS):
-            yield self._under_scales((code, end) if side else (end, code), f"scale/{name}+any", 2)
-
-    def scale_pairs(self) -> Attempts:
-        for one, other in self.chance.cross(self._scale_codes, self._scale_codes):
-            yield self._under_scales((one, other), "scale/pair", self.chance.between(1, 6))
-
-    def addends(self) -> Attempts:
-        """Yield each kind of addend with each kind of sum, and then each binade of it."""
-        chance, a, c = self.chance, self.factors.a, self.codes("c")
-        sums: list[tuple[str, int | None]] = [("zeros", None), ("number", a.one), *a.specials[:3]]
-        for (name, code), (kind, term) in chance.cross(c.landmarks + c.specials, sums):
-            slot = chance.between(0, self.length - 1)
-            pairs = {} if term is None else {slot: self._with_partner(0, term, 0, chance.flip())}
-            yield f"{class_of(name, kind)}/c_{name}+{kind}", self._shown(pairs, 0, code)
-        for rank, negative in chance.cross(c.ranks(chance, 1024), c.signs):
-            yield "operand/code/c", self.words({}, {}, c.code(rank, negative))
-
-    def tensor_scales(self) -> Attempts:
-        """Yield each kind of tensor scale, and roundings of the output that come from them."""
-        chance, g = self.chance, self.codes("ga")
-        one = {0: (self.factors.a.one, self.factors.b.one)}
-        for (x, first), (y, second) in combinations(
-            [*g.landmarks, *g.specials[:3], ("one", g.one)], 2
-        ):
-            scales = dict(zip(("ga", "gb")[:: chance.sign()], ([first], [second]), strict=True))
-            yield (
-                f"{class_of(x, y)}/tensor_{x}+{y}",
-                self._shown(one | self._ordinary_pairs(), 0) | scales,
-            )
-        probes = Probes(chance, self.output.format, lambda _: g.precision - 1)
-        for probe in chance.sample([*probes.ends(), *probes.stickies([0])], 400):
-            first = g.near(probe.n, -probe.n.bit_length(), probe.nudge)
-            second = g.near(1, probe.e + probe.n.bit_length())
-            scales = dict(zip(("ga", "gb")[:: chance.sign()], ([first], [second]), strict=True))
-            yield f"tensor/{probe.label}", self.words(one, {0: 0}) | scales
-        for _ in range(1000):
-            label, words = self._under_scales(
-                (chance.pick(self._scale_codes), chance.pick(self._scale_codes)), "tensor/any", 4
-            )
-            yield label, words | {name: [g.ordinary(chance)] for name in ("ga", "gb")}
+                yield "accumulator/" + ("comes_back" if down else "full"), self.shown(pairs, top)

@@ -55,11 +55,12 @@ class _Source:
         width = self.codes.width
         if width <= 64:
             return (words >> np.uint64(64 - width)).astype(self.dtype)
-        joined = words.astype(object)
+        joined: Array = words.astype(object)
         for extra in range(1, -(-width // 64)):
             more = splitmix_array(states, self.indices + np.uint64(extra << 32))
             joined = joined << 64 | more.astype(object)
-        return joined & ((1 << width) - 1)
+        joined &= (1 << width) - 1
+        return joined
 
     def draw(self, states: Array, kind: int, thinning: int) -> Array:
         """Return codes for a column of states. `thinning` halves the live lanes that often."""

@@ -132,7 +132,7 @@ class ArithmeticCases(RoundCases):
         return self._search(dyadic(*target), probe.nudge)
 
     def _product(self, target: Dyadic, nudge: int) -> Words:
-        """Return factors of the target if a small one divides it, else the nearest of some tries."""
+        """Return factors of the target if a small one divides it, or else of a near value."""
         (n, e), room = target, self.codes("a").precision
         widest = min(1 << self.codes("b").precision, 64)
         for factor in () if nudge else range(1, widest, 2):

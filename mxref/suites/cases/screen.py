@@ -77,7 +77,7 @@ class Screen:
         passed, at_fault = self._judge(cases)
         rows = np.flatnonzero(at_fault.any(axis=1) & ~at_fault.all(axis=1))
         port = self._lanes[0]
-        fields = np.ix_(rows, port.columns)
+        fields = rows[:, None], port.columns
         cases[fields] = np.where(at_fault[rows], codes_of(port.format).zero, cases[fields])
         passed[rows] = self._judge(cases[rows])[0]
         return passed

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Final, TypeAlias
 
+from mxref.scalar.formats import Format
 from mxref.scalar.real import floor_log2, rational
 from mxref.scalar.value import to_real
 from mxref.suites.cases.chance import Chance
-from mxref.suites.cases.codes import Codes, Dyadic, lead, plus, reduced
+from mxref.suites.cases.codes import Codes, Dyadic, codes_of, lead, plus, reduced
 from mxref.suites.cases.generic import PortCases
+from mxref.suites.cases.nodes import Node, adding_nodes
 from mxref.suites.operations.base import Words
 
 Pair: TypeAlias = tuple[int, int]
@@ -146,6 +148,10 @@ class TermCases(PortCases):
         setting = self.config.tensor_scale
         return 0 if setting in (None, "auto") else 2 * floor_log2(rational(to_real(setting)))
 
+    @cached_property
+    def nodes(self) -> list[Node]:
+        return adding_nodes(self.config, self.length, self.size, bool(self.addend))
+
     def slots_of(self, block: int) -> range:
         return range(block * self.size, (block + 1) * self.size)
 
@@ -196,8 +202,8 @@ class TermCases(PortCases):
         low, top = self.factors.low, self.factors.top
         is_scaled_first = self.config.across_blocks == "accumulator"
         for fmt in (self.config.product, None if is_scaled_first else self.config.accumulator):
-            if fmt and not self.config.adder and not isinstance(fmt, str) and fmt.bounded:  # type: ignore[union-attr]
-                codes = Codes(fmt)  # type: ignore[arg-type]
+            if isinstance(fmt, Format) and fmt.bounded:
+                codes = codes_of(fmt)
                 least = codes.normal if self.config.flush_to_zero else codes.low
                 if max(low, least) <= min(top, codes.top - 1):
                     low, top = max(low, least), min(top, codes.top - 1)
@@ -250,6 +256,25 @@ class TermCases(PortCases):
         if self.addend:
             words["c"] = [self.addend.code(0, chance.flip()) if c is None else c]
         return self.tiled(words)
+
+    def coded(self, ranks: Pair, negative: bool) -> Pair:
+        first, second = self.factors.signed(negative)
+        return self.factors.a.code(ranks[0], first), self.factors.b.code(ranks[1], second)
+
+    def shown(self, pairs: dict[int, Pair], top: int, c: int | None = None) -> Words:
+        """Return a case whose scales put products of the binade `top` well inside the output."""
+        growth = len(pairs).bit_length()
+        shift = self.roomy_shift(top + growth, top - 2 * self.factors.precision)
+        return self.words(pairs, dict.fromkeys(range(self.blocks), shift), c)
+
+    def with_partner(self, side: int, code: int, binade: int, negative: bool) -> Pair:
+        partner = self.codes("ba"[side]).in_binade(self.chance, binade, negative)
+        return (partner, code) if side else (code, partner)
+
+    def ordinary_pairs(self) -> dict[int, Pair]:
+        a, b, chance = self.factors.a, self.factors.b, self.chance
+        slots = (chance.between(0, self.length - 1) for _ in range(chance.between(0, 4)))
+        return {slot: (a.ordinary(chance), b.ordinary(chance)) for slot in slots}
 
     def tiled(self, words: Words) -> Words:
         """Repeat one pair of vectors, so that every entry of a matrix meets the same case."""

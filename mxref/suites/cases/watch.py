@@ -61,7 +61,7 @@ class _WatchedConverter(Converter):
         self.log = log
         self.lane: int | None = None
 
-    def round(self, x: Real, fmt: Format, *how: Any) -> tuple[Real, int]:  # type: ignore[override]
+    def round(self, x: Real, fmt: Format, *how: Any) -> tuple[Real, int]:
         result, flags = round_real(x, fmt, *how)
         kind = "block_scale" if self.lane is None else "element"
         self.log.record(kind, (x,), x, result, fmt, flags, self.lane)

@@ -65,8 +65,10 @@ def reaches(operation: Operation, without: frozenset[str]) -> Iterator[Reach]:
         low = ports["p"].normal + scale.low
         if not ports["p"].is_fixed:
             yield reach._replace(low=low, top=reach.top + scale.top, positions=lanes)
-    elif isinstance(operation, Product) and block_length(operation) >= 4:
-        if config.tensor_scale in (None, "auto") and all(f.has_zero for f in config.elements):
+    elif isinstance(operation, Product) and config.tensor_scale in (None, "auto"):
+        if block_length(operation) < 4:
+            return
+        if all(fmt.has_zero for fmt in config.elements):
             yield from _of_sums(operation, without)
 
 

@@ -92,7 +92,9 @@ def _describe(event: Event, x: mpq, fmt: Format, position: int | None) -> Iterat
     if not event.flags & INEXACT and event.result == x:
         yield f"{sign}/exact"
         return
-    kept, rest = divmod(abs(x) / real.dyadic(1, step), 1)
+    steps = abs(x) / real.dyadic(1, step)
+    kept = int(steps)
+    rest = steps - kept
     if not kept:
         yield f"{sign}/below_least"
     elif fmt.is_subnormal(x):

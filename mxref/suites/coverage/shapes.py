@@ -149,7 +149,8 @@ class _SumBins(ShapeBins):
             yield f"cancel/depth={top - floor_log2(total)}"
         for term in terms if len(terms) <= 3 else ():  # Among more, a small term may be hidden.
             if 0 < (gap := top - floor_log2(term)) <= _WIDEST:
-                yield f"align/{'same_sign' if (term < 0) == (largest < 0) else 'opposite'}/gap={gap}"
+                signs = "same_sign" if (term < 0) == (largest < 0) else "opposite"
+                yield f"align/{signs}/gap={gap}"
 
 
 def shape_bins(operation: Operation, without: frozenset[str]) -> ShapeBins:

@@ -1,4 +1,4 @@
-"""Directed cases for quantize and dequantize. Every lane of a case carries a probe of its own."""
+"""Directed cases for quantize. Every lane of a case carries a probe of its own."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -9,6 +9,7 @@ from gmpy2 import mpq
 
 from mxref.blocks.convert import Converter
 from mxref.config.config import POWER_OF_TWO_RULES
+from mxref.limits import MAX_EXPONENT
 from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.random import SeededBits
 from mxref.scalar.real import rational
@@ -16,29 +17,11 @@ from mxref.suites.cases.chance import SIGNS
 from mxref.suites.cases.codes import Codes, Dyadic, dyadic_of, lead
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import PortCases, class_of
-from mxref.suites.cases.probes import PLACES, Probe, Probes, first_change
+from mxref.suites.cases.probes import PLACES, Probe, Probes, deal, first_change
 from mxref.suites.operations.base import Words
 
-_MOST_PROBES: Final = 6000
-
-
-def deal(probes: list[Probe], size: int, spare: Iterator[int]) -> Iterator[list[Probe | None]]:
-    """Yield a probe for each lane, until every lane has had every probe.
-
-    `spare` names, for each case, a lane to leave empty. It loses nothing by the wait.
-    """
-    turns = [0] * size
-    starts = [lane * len(probes) // size for lane in range(size)]
-    while min(turns) < len(probes):
-        skipped = next(spare)
-        hand: list[Probe | None] = [
-            probes[(start + turn) % len(probes)] for start, turn in zip(starts, turns, strict=True)
-        ]
-        turns = [turn + 1 for turn in turns]
-        if skipped >= 0:
-            hand[skipped] = None
-            turns[skipped] -= 1
-        yield hand
+_VANISHING: Final = -4 * MAX_EXPONENT
+"""An exponent under which every format has only zero."""
 
 
 class QuantizeCases(PortCases):
@@ -58,7 +41,11 @@ class QuantizeCases(PortCases):
     def families(self) -> Iterator[Family]:
         size, x, element = self.config.block_size, self.x, self.codes("p")
         probes = Probes(self.chance, element.format, lambda _: x.precision - 1)
-        yield Family(self.packed("range/ends", probes.ends()), 220)
+        zeros = [Probe("", sign, _VANISHING, nudge) for sign in (1, -1) for nudge in (0, 1)]
+        yield Family(self.packed("range/ends", [*zeros, *probes.ends()]), 220)
+        for place in ("tie", "above_tie", "below_tie"):
+            tiny = self.packed(f"underflow/input/{place}", probes.everywhere(place), is_tiny=True)
+            yield Family(tiny, 16)
         yield Family(self.packed("carry/binade", probes.carries()), 40)
         for place in PLACES:
             core = 270 if place == "tie" else 48
@@ -75,6 +62,7 @@ class QuantizeCases(PortCases):
         yield Family(self.alone(), 3 * size)
         yield Family(self.specials(), size * len(x.specials), 2)
         yield Family(self.special_blocks(), 80)
+        yield Family(self.nan_beside_maximum(), size, 2)
         if self.config.scale_rule not in (*POWER_OF_TWO_RULES, "given"):
             yield Family(self.scale_rounding(), 500, 4)
         for port in self.ports[1:]:
@@ -83,7 +71,7 @@ class QuantizeCases(PortCases):
     def divisor(self, rank: int) -> Dyadic:
         """Return what the lanes are divided by, if the largest has this rank."""
         if self.config.scale_rule == "given":
-            return dyadic_of(rational(self.config.scale.real_of(self._given(rank)))) or (1, 0)
+            return dyadic_of(rational(self.config.scale.real_of(self._given(rank))))
         converter, largest = self._converter, self.x.format.real_of(self.x.code(rank))
         if self.config.tensor_scale == "auto":
             converter.fit_tensor(rational(largest))
@@ -138,15 +126,18 @@ class QuantizeCases(PortCases):
         return self._words(lanes, anchor)
 
     def _hands(self, probes: Iterable[Probe]) -> Iterator[list[Probe | None]]:
-        size, chosen = self.config.block_size, list(islice(probes, _MOST_PROBES))
+        size = self.config.block_size
         first = self.chance.between(0, size - 1)
         spare = (turn % size if size > 1 else -1 for turn in range(first, 1 << 62))
-        return deal(chosen, size, spare)
+        return deal(probes, size, spare)
 
-    def packed(self, label: str, probes: Iterable[Probe]) -> Attempts:
+    def packed(self, label: str, probes: Iterable[Probe], is_tiny: bool = False) -> Attempts:
         for hand in self._hands(probes):
             # A block of one reaches small elements only under a scale that is clamped.
             scale = self._roomy_scale() if len(hand) > 1 else (1, self.codes("scale").low)
+            if is_tiny:  # Most of the inputs are then subnormal, if a scale is that small.
+                binade = self.x.normal - self.codes("p").top + self.chance.between(-1, 3)
+                scale = 1, max(binade, self.codes("scale").low)
             yield label, self._fill(hand, self._anchor(scale))
 
     def each_scale(self, probes: Probes) -> Attempts:
@@ -301,6 +292,17 @@ class QuantizeCases(PortCases):
                 lanes[lane] = code
                 yield f"special/{name}/lane={lane}", self._words(lanes, anchor)
 
+    def nan_beside_maximum(self) -> Attempts:
+        """Yield a NaN in each lane with the maximum in each other, which it must not displace."""
+        chance, nans = self.chance, self.x.nans
+        if self.config.nonfinite == "block" or not self.config.element.has_nan or not nans:
+            return
+        for lane, distance in chance.cross(self._lanes, self._lanes[1:]):
+            step = chance.pick(self._steps)
+            lanes = self._under(step - 1)
+            lanes[lane - distance] = chance.pick(nans)
+            yield "special/nan_beside_max", self._topped(lanes, lane, step, chance.flip())
+
     def special_blocks(self) -> Attempts:
         """Yield blocks of one class of code, and of every two."""
         x, chance = self.x, self.chance
@@ -326,79 +328,3 @@ class QuantizeCases(PortCases):
             rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
             rank = min(max(rank + probe.nudge * (is_exact or probe.nudge > 0), 0), x.max_rank)
             yield f"scale/{probe.label}", self._topped(self._under(rank), None, rank, chance.flip())
-
-
-class DequantizeCases(PortCases):
-    """Every element in every lane, under every scale and most of all those that round it."""
-
-    def families(self) -> Iterator[Family]:
-        element, size = self.codes("p"), self.config.block_size
-        codes = [
-            element.code(rank, negative)
-            for rank in element.ranks(self.chance)
-            for negative in element.signs
-        ]
-        codes = list(dict.fromkeys(codes + [c for _, c in element.landmarks + element.specials]))
-        codes = self.chance.shuffled(codes)
-        yield Family(self.each_lane(codes), len(codes))
-        yield Family(self.each_pair(codes), 256, 4)
-        yield Family(self.range_ends(codes), 128, 8)
-        yield Family(self.special_scales(codes), 4 * -(-len(codes) // size))
-        probes = Probes(self.chance, self.config.output, lambda _: element.precision - 1)
-        if element.precision > 8:  # Otherwise every element has been tried.
-            yield Family(self.aimed("sticky/output", probes.stickies([0])), 100, 2)
-            for place in PLACES:
-                yield Family(self.aimed(f"round/{place}", probes.everywhere(place)), 40)
-        for port in self.ports[2:]:
-            yield Family(self.each_field(port), 24)
-            yield Family(self.each_code(port), 100, 2)
-            yield Family(self.crossed(self.ports[0], port), 40)
-
-    def _block(self, scale: int, codes: list[int], first: int) -> Words:
-        size = self.config.block_size
-        return {"scale": [scale], "p": [codes[(first + lane) % len(codes)] for lane in range(size)]}
-
-    def _roomy_binade(self) -> int:
-        element, scale, output = self.codes("p"), self.codes("scale"), self.codes("y")
-        high = max(min(scale.top, output.top - element.top - 1), scale.normal)
-        return self.chance.between(min(max(scale.normal, output.normal - element.low), high), high)
-
-    def each_lane(self, codes: list[int]) -> Attempts:
-        for first, _ in self.chance.cross(range(len(codes)), range(2)):
-            scale = self.codes("scale").in_binade(self.chance, self._roomy_binade())
-            yield "operand/each_lane", self._block(scale, codes, first)
-
-    def each_pair(self, codes: list[int]) -> Attempts:
-        scale, firsts = self.codes("scale"), range(0, len(codes), self.config.block_size)
-        for rank, first, negative in self.chance.cross(
-            scale.ranks(self.chance), firsts, scale.signs
-        ):
-            yield "scale/code", self._block(scale.code(rank, negative), codes, first)
-
-    def range_ends(self, codes: list[int]) -> Attempts:
-        """Yield every element in every lane, at the scales that push some out of the range."""
-        element, scale, output = self.codes("p"), self.codes("scale"), self.codes("y")
-        spans = {
-            "underflow": (output.low - element.top - 2, output.normal - element.low),
-            "overflow": (output.top - element.top, output.top - element.low + 1),
-        }
-        binades = [
-            (name, binade)
-            for name, (low, high) in spans.items()
-            for binade in self.chance.spread(max(low, scale.low), min(high, scale.top), 64)
-        ]
-        for (name, binade), first in self.chance.cross(binades, range(len(codes))):
-            yield f"{name}/output", self._block(scale.in_binade(self.chance, binade), codes, first)
-
-    def special_scales(self, codes: list[int]) -> Attempts:
-        scale, firsts = self.codes("scale"), range(0, len(codes), self.config.block_size)
-        for (name, code), first in self.chance.cross(scale.landmarks + scale.specials, firsts):
-            yield f"scale/{name}", self._block(code, codes, first)
-
-    def aimed(self, label: str, probes: Iterable[Probe]) -> Attempts:
-        """Yield the probes' significands: a block's lanes cannot all have their exponents."""
-        element, scale = self.codes("p"), self.codes("scale")
-        chosen = list(islice(probes, _MOST_PROBES))
-        for hand in deal(chosen, self.config.block_size, iter(lambda: -1, 0)):
-            lanes = [element.near(p.n, element.top - p.n.bit_length(), p.nudge) for p in hand if p]
-            yield label, {"scale": [scale.near(1, self._roomy_binade())], "p": lanes}

@@ -1,0 +1,162 @@
+"""Directed cases for what a dot product has beside its elements: scales and the addend."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations
+
+from mxref.suites.cases.chance import SIGNS
+from mxref.suites.cases.codes import lead, reduced
+from mxref.suites.cases.family import Attempts, Family, labelled
+from mxref.suites.cases.generic import class_of
+from mxref.suites.cases.probes import STICKY_PLACES, Probes, tail
+from mxref.suites.cases.terms import Pair, TermCases
+from mxref.suites.operations.base import Words
+
+
+class ScaleCases(TermCases):
+    """Each scale comes with a sum that keeps the result in range, as far as one can."""
+
+    def families(self) -> Iterator[Family]:
+        if "sa" in self.operation.ports:
+            scale = self.codes("sa")
+            yield Family(self.each_scale(), 2 * len(self._scale_codes), 6)
+            yield Family(
+                self.scale_ends(), (len(scale.landmarks + scale.specials) + 1) ** 2 * 2 + 40, 3
+            )
+            yield Family(self.scale_pairs(), 16, 4)
+            if scale.precision > 1 and self.config.apply_scales:
+                yield Family(self.rounded_by_scales(), 100, 4)
+        if self.addend:
+            yield Family(self.addends(), 80, 2)
+        if "ga" in self.operation.ports:
+            yield Family(self.tensor_scales(), 200, 4)
+
+    def _under_scales(self, scales: Pair, label: str, terms: int) -> tuple[str, Words]:
+        """Return a small sum in one block, as near the output's range as these scales allow."""
+        chance, factors, scale = self.chance, self.factors, self.codes("sa")
+        block, (low, top) = chance.between(0, self.blocks - 1), self.window
+        shift = sum(lead(scale.magnitude(scale.rank_of(code) or 1)) for code in scales)
+        least, most = self.output.normal - shift, self.output.top - 4 - shift
+        binade = chance.between(
+            min(max(least, low), top), max(min(most, top), min(max(least, low), top))
+        )
+        pairs = {}
+        for _ in range(terms):
+            odd = factors.significand(binade - low + 1 if binade < top else 1)
+            n, e = reduced(chance.sign() * odd, binade + 1 - odd.bit_length())
+            pair = factors.pair(n, e) or factors.pair(1, binade)
+            pairs[chance.pick(self.slots_of(block))] = pair or (factors.a.one, factors.b.one)
+            binade = max(binade - chance.between(1, 4), low)
+        return label, self.words(pairs, {block: scales})
+
+    @cached_property
+    def _scale_codes(self) -> list[int]:
+        scale = self.codes("sa")
+        ranks = scale.ranks(self.chance)
+        return list(dict.fromkeys(scale.code(r, minus) for r in ranks for minus in scale.signs))
+
+    def each_scale(self) -> Attempts:
+        """Yield each scale on each side with the result in range, and then each shift."""
+        chance, scale = self.chance, self.codes("sa")
+        for code, side in chance.cross(self._scale_codes, (1, -1)):
+            own = lead(scale.magnitude(scale.rank_of(code) or 1))
+            binade = self.roomy_shift(self.window[1], self.window[0]) - own
+            mate = scale.in_binade(chance, min(max(binade, scale.normal), scale.top))
+            pair = (code, mate) if side > 0 else (mate, code)
+            yield self._under_scales(pair, f"scale/code/{'sa' if side > 0 else 'sb'}", 2)
+        for shift in chance.shuffled(chance.spread(*self.shifts, 520)):
+            yield self._under_scales(self.scales(shift), "scale/sum", 2)
+        for code in chance.shuffled(self._scale_codes):
+            yield self._under_scales((code, code), "scale/equal", 2)
+
+    def scale_ends(self) -> Attempts:
+        """Yield the ends of the scale's range and its NaN, crossed, over each kind of sum."""
+        chance, scale, a = self.chance, self.codes("sa"), self.factors.a
+        named = [("second", scale.code(2)), *scale.landmarks, *scale.specials]
+        named = list({code: (name, code) for name, code in named}.values())
+        for kind in ("number", "zero", "cancelled", "inf"):
+            for (x, one), (y, other), _ in chance.cross(
+                named, named, range(1 + (kind == "number"))
+            ):
+                label = f"scale/{x}+{y}" + f"/{kind}_sum" * (kind != "number")
+                block = chance.between(0, self.blocks - 1)
+                slots, pairs = chance.sample(self.slots_of(block), 2), {}
+                if kind == "number":
+                    yield self._under_scales((one, other), label, 2)
+                    continue
+                if kind == "cancelled":
+                    ranks = a.max_rank, self.factors.b.max_rank
+                    pairs = {s: self.coded(ranks, n) for s, n in zip(slots, SIGNS, strict=False)}
+                elif kind == "inf" and not a.infinities:
+                    break
+                elif kind == "inf":
+                    pairs = {slots[0]: self.with_partner(0, chance.pick(a.infinities), 0, False)}
+                yield label, self.words(pairs, {block: (one, other)})
+        for block, (name, code), side in chance.cross(range(self.blocks), scale.specials, SIGNS):
+            pair = (code, scale.one) if side else (scale.one, code)
+            yield f"special/{name}/scale", self.words(self.ordinary_pairs(), {block: pair})
+        for code, (name, end), side in chance.cross(self._scale_codes, named, SIGNS):
+            yield self._under_scales((code, end) if side else (end, code), f"scale/{name}+any", 2)
+
+    def scale_pairs(self) -> Attempts:
+        for one, other in self.chance.cross(self._scale_codes, self._scale_codes):
+            yield self._under_scales((one, other), "scale/pair", self.chance.between(1, 6))
+
+    def rounded_by_scales(self) -> Attempts:
+        """Yield sums that come a hair from a tie only once they are multiplied by the scales."""
+        chance, scale, kept = self.chance, self.codes("sa"), self.output.precision
+        low, top = self.window
+        distances = chance.spread(1, min(top - low + 3 + 2 * scale.precision - kept, 64), 64)
+        for distance, (place, _), _ in chance.cross(distances, STICKY_PLACES[:3], range(24)):
+            place, words = place if distance > 1 else "tie", None
+            n, e = tail(place, distance)
+            for _ in range(24):
+                odds = [chance.odd(chance.between(2, scale.precision)) for _ in "ab"]
+                factor, modulus = odds[0] * odds[1], 1 << -e
+                # The low bits of the sum are solved for. The others give the product its length.
+                product = chance.odd(kept - e)
+                total = product // factor >> -e << -e | n * pow(factor, -1, modulus) % modulus
+                slots = chance.shuffled(self.slots_of(chance.between(0, self.blocks - 1)))
+                parts = self.factors.split((chance.sign() * total, low), len(slots), (1, top))
+                pairs = list(filter(None, (self.factors.pair(*part) for part in parts or ())))
+                if parts and len(pairs) == len(parts) and (total * factor).bit_length() == kept - e:
+                    x, y = (scale.near(odd, 1 - odd.bit_length()) for odd in odds)
+                    placed = dict(zip(slots, pairs, strict=False))
+                    words = self.words(placed, {slots[0] // self.size: (x, y)})
+                    break
+            yield labelled(f"sticky/scaled/{place}/d={distance}", words)
+
+    def addends(self) -> Attempts:
+        """Yield each kind of addend with each kind of sum, and then each binade of it."""
+        chance, a, c = self.chance, self.factors.a, self.codes("c")
+        sums: list[tuple[str, int | None]] = [("zeros", None), ("number", a.one), *a.specials[:3]]
+        for (name, code), (kind, term) in chance.cross(c.landmarks + c.specials, sums):
+            slot = chance.between(0, self.length - 1)
+            pairs = {} if term is None else {slot: self.with_partner(0, term, 0, chance.flip())}
+            yield f"{class_of(name, kind)}/c_{name}+{kind}", self.shown(pairs, 0, code)
+        for rank, negative in chance.cross(c.ranks(chance, 1024), c.signs):
+            yield "operand/code/c", self.words({}, {}, c.code(rank, negative))
+
+    def tensor_scales(self) -> Attempts:
+        """Yield each kind of tensor scale, and roundings of the output that come from them."""
+        chance, g = self.chance, self.codes("ga")
+        one = {0: (self.factors.a.one, self.factors.b.one)}
+        for (x, first), (y, second) in combinations(
+            [*g.landmarks, *g.specials[:3], ("one", g.one)], 2
+        ):
+            scales = dict(zip(("ga", "gb")[:: chance.sign()], ([first], [second]), strict=True))
+            yield (
+                f"{class_of(x, y)}/tensor_{x}+{y}",
+                self.shown(one | self.ordinary_pairs(), 0) | scales,
+            )
+        probes = Probes(chance, self.output.format, lambda _: g.precision - 1)
+        for probe in chance.sample([*probes.ends(), *probes.stickies([0])], 400):
+            first = g.near(probe.n, -probe.n.bit_length(), probe.nudge)
+            second = g.near(1, probe.e + probe.n.bit_length())
+            scales = dict(zip(("ga", "gb")[:: chance.sign()], ([first], [second]), strict=True))
+            yield f"tensor/{probe.label}", self.words(one, {0: 0}) | scales
+        for _ in range(1000):
+            label, words = self._under_scales(
+                (chance.pick(self._scale_codes), chance.pick(self._scale_codes)), "tensor/any", 4
+            )
+            yield label, words | {name: [g.ordinary(chance)] for name in ("ga", "gb")}
