@@ -79,6 +79,7 @@ class Quantized:
             )
         if length is not None:
             length = whole_number("length", length, max(padded - size + 1, 0), padded)
+            _check_padding(scales, elements, config, axis, length)
         if tensor_scale is None and config.tensor_scale == "auto":
             raise MxrefError("the config has tensor_scale='auto', so pass the tensor_scale")
         tensor_scale = config.tensor_scale if tensor_scale is None else tensor_scale
@@ -146,6 +147,21 @@ class Quantized:
             f"<quantised {self.shape}: {config.element} with one {config.scale} scale per "
             f"{config.block_size} along axis {self.axis}>"
         )
+
+
+def _check_padding(scales: Array, elements: Array, config: Config, axis: int, length: int) -> None:
+    """Refuse padding that `dequantize` would drop but a dot product would add."""
+    padding = np.moveaxis(elements, axis, -1)[..., length:]
+    rows = padding.any(axis=-1)
+    if not rows.any():
+        return
+    last_scales = np.moveaxis(scales, axis, -1)[..., -1][rows]
+    for scale, codes in zip(last_scales, padding[rows], strict=True):
+        is_zero = all(config.element.decode(code).is_zero for code in codes)
+        if not is_zero and not config.scale.decode(scale).is_nan:
+            raise MxrefError(
+                f"the element codes past length {length} are padding, but are not zero"
+            )
 
 
 def checked_axis(axis: object, ndim: int) -> int:

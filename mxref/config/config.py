@@ -251,6 +251,14 @@ class Config:
                     f"{name}={value} does not apply to the accumulator {self.accumulator}, "
                     "which has its own order and rounding"
                 )
+        # The running sum is aligned by its exponent, so the output must be a format that has one.
+        is_float = isinstance(self.output, FloatFormat)
+        if (
+            adder.fraction_bits is not None
+            and not is_float
+            and (self.output.bounded or adder.entry == "late")
+        ):
+            raise MxrefError(f"this aligned adder needs a float output, not {self.output}")
         if adder.run and self.block_size % adder.run:
             raise MxrefError(f"the adder's run of {adder.run} must divide block_size")
         if adder.result_fraction_bits is not None and not (

@@ -14,7 +14,7 @@ from mxref.errors import MxrefError, NoCodeError, brief, true_or_false, whole_nu
 from mxref.limits import MAX_EXPONENT, MAX_EXPONENT_BITS, MAX_PRECISION
 from mxref.scalar.modes import INVALID, STOCHASTIC, get_overflow, get_rounding, get_tininess
 from mxref.scalar.random import single_draw
-from mxref.scalar.real import NAN, ZERO, Real, dyadic, floor_log2, rational
+from mxref.scalar.real import NAN, ZERO, Real, dyadic, floor_log2, rational, zero
 from mxref.scalar.rounding import round_ratio, round_real
 from mxref.scalar.value import Value, is_signaling, to_real
 
@@ -119,6 +119,15 @@ class Format(ABC):
 
     def is_subnormal(self, x: mpq) -> bool:
         return self.tiny_below is not None and bool(x) and floor_log2(x) < self.tiny_below
+
+    def zero_for(self, x: mpq) -> Real:
+        """Return the zero that `x` is flushed to."""
+        return zero(x < 0 and self.has_negative_zero)
+
+    @property
+    def least_step(self) -> mpq:
+        """The finest spacing of values, which without subnormals is less than `min_positive`."""
+        return dyadic(1, self.step_exponent(floor_log2(self.min_positive)) or 0)
 
     def signals(self, code: int) -> bool:
         """Say whether the NaN with this code is a signalling one."""

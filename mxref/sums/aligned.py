@@ -245,7 +245,9 @@ class AlignedDatapath:
         x = self.ieee_sum(*terms, mode=self.adder.rounding)
         if not isinstance(x, mpq) or not self.output.is_subnormal(x):
             return x
-        return self.log.record("round", (x,), x, real.zero(x < 0), self.output, UNDERFLOW | INEXACT)
+        return self.log.record(
+            "round", (x,), x, self.output.zero_for(x), self.output, UNDERFLOW | INEXACT
+        )
 
     def is_past_the_top(self, x: mpq) -> bool:
         return bool(x) and self.output.bounded and floor_log2(x) > floor_log2(self.output.max)

@@ -170,7 +170,7 @@ class Datapath:
             overflow = "unlimited"  # Like NaN, Inf travels beside a fixed-point register.
         result, flags = self.round(exact, fmt, mode, overflow, draw)
         if flush and isinstance(result, mpq) and fmt.is_subnormal(result):
-            result, flags = real.zero(result < 0), flags | UNDERFLOW | INEXACT
+            result, flags = fmt.zero_for(result), flags | UNDERFLOW | INEXACT
         return self.log.record(kind, inputs, exact, result, fmt, flags, lane)
 
     def negate(self, x: Real) -> Real:

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-from gmpy2 import mpq
-
 from mxref.config.config import Config
 from mxref.errors import whole_number
 from mxref.limits import MAX_SEED
 from mxref.scalar.floats import FloatFormat
-from mxref.scalar.formats import FixedFormat, Format
-from mxref.scalar.real import dyadic, floor_log2
+from mxref.scalar.formats import FixedFormat
+from mxref.scalar.real import floor_log2
 
 
 class ExactWidth(NamedTuple):
@@ -36,7 +34,7 @@ def exact_width(config: Config | None = None, length: int | None = None) -> Exac
     config = config or Config()
     count = config.block_size if length is None else whole_number("length", length, 1, MAX_SEED)
     a, b = config.elements
-    unit = _least_step(a) * _least_step(b)
+    unit = a.least_step * b.least_step
     lsb = floor_log2(unit)
     extremes = [int(count * x * y / unit) for x in (a.min, a.max) for y in (b.min, b.max)]
     minimum = max((~steps if steps < 0 else steps).bit_length() for steps in extremes) + 1
@@ -45,8 +43,3 @@ def exact_width(config: Config | None = None, length: int | None = None) -> Exac
         formula = sum((1 << x.exponent_bits) + x.fraction_bits for x in (a, b))
         formula += (count - 1).bit_length()
     return ExactWidth(minimum, formula, lsb)
-
-
-def _least_step(fmt: Format) -> mpq:
-    """Return the finest spacing, which without subnormals is less than the least value."""
-    return dyadic(1, fmt.step_exponent(floor_log2(fmt.min_positive)) or 0)

@@ -197,6 +197,7 @@ def test_scales_given_by_the_caller():
         (lambda: mxref.quantize([1], engine="scaler"), "did you mean 'scalar'"),
         (lambda: mxref.quantize([1], scales=127), "127 is not a value of e8m0"),
         (lambda: mxref.quantize([1], Config(scale_rule="given")), "needs the scales"),
+        (lambda: Quantized.from_codes([0], [1] * 32, length=31), "are padding, but are not zero"),
         (lambda: Quantized.from_codes([0], [0] * 31), "whole blocks of 32"),
         (lambda: Quantized.from_codes([0], [16] * 32, Config(**FP4)), "does not fit e2m1"),
     ],

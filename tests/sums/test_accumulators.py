@@ -102,6 +102,17 @@ def test_only_pairwise_keeps_a_negative_zero_and_only_in_one_block():
     assert not mxref.dot(a, b, Config(order="pairwise")).is_negative
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"accumulator": "e4m3fnuz", "flush_to_zero": True, "across_blocks": "accumulator"},
+        {"accumulator": "aligned(group=1,entry=tree)", "output": "e4m3fnuz"},
+    ],
+)
+def test_a_flush_gives_no_negative_zero_where_the_format_has_none(total, settings):
+    assert total(-1.5 * 2**-7, c=2**-7, **settings).code == 0
+
+
 def test_flags_gather_over_the_steps(total):
     assert total(1, 2).flags == Flags(0)
     assert total(8, 1, -8, accumulator=P3).flags == Flags.INEXACT

@@ -120,6 +120,10 @@ def test_evidence_is_per_device_and_instruction():
         (lambda: device("a100", element="fp16", element_b="bf16"), "fp16 x bf16"),
         (lambda: device("v100").mma([0.1], [1]), "not in fp16"),
         (lambda: device("b200", "mxf4").mma([1] * 32, [1] * 32), "one scale for every 32"),
+        (
+            lambda: Config(accumulator="aligned(group=4,fraction_bits=8)", output="int8"),
+            "float output",
+        ),
         (lambda: Config(accumulator="h100"), "h100 has no instruction"),
         (lambda: Config(accumulator="b200", element="int8"), "mxf8f6f4: e4m3/e5m2"),
         (lambda: Config(accumulator="b200", order="pairwise"), "does not apply"),
