@@ -1,6 +1,7 @@
 """When two results agree. Every tool that judges a result goes by this."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from mxref.scalar.floats import FloatFormat
 from mxref.suites.cases.codes import codes_of
 from mxref.suites.operations import Operation
 from mxref.suites.ports import Port
+
+
+class Tolerance(NamedTuple):
+    """The last arguments of `mismatches` and `wrong_fields`, as one."""
+
+    strict: bool = False
+    ulps: int = 0
+    ignore: tuple[str, ...] = ()
 
 
 def mismatches(

@@ -1,0 +1,122 @@
+"""mxref check."""
+
+import shlex
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from io import BufferedIOBase
+from typing import cast
+
+import click
+import cloup
+
+from mxref.cli.options import command, force_option, json_option
+from mxref.cli.output import print_json
+from mxref.storage.reading import open_input
+from mxref.storage.writing import refuse_existing, write_text
+from mxref.suites.check import Tolerance, check
+from mxref.suites.check.judge import MOST_SHOWN, find_case
+from mxref.suites.check.report import case_data, report_data, trace_of
+from mxref.suites.check.results import ResultReader
+from mxref.suites.check.text import case_lines, junit_text, report_text, trace_text
+from mxref.suites.suite import Suite, open_suite
+
+
+@command("check")
+@cloup.argument("folder", metavar="DIR")
+@cloup.argument("results", required=False)
+@cloup.option("--strict", is_flag=True, help="Compare NaN codes, and elements under a NaN scale.")
+@cloup.option(
+    "--ulps",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Let finite values be N steps off. Scales, flags, NaN and Inf must still match.",
+)
+@cloup.option("--ignore", multiple=True, metavar="PORT", help="Skip an output, such as flags.")
+@cloup.option(
+    "--show",
+    type=click.IntRange(0, MOST_SHOWN),
+    default=3,
+    metavar="N",
+    help="Show the N simplest mismatches. [3]",
+)
+@cloup.option("--explain", type=int, metavar="CASE", help="Show one case, and the model's steps.")
+@cloup.option("--junit", metavar="FILE", help="Also write the report as JUnit XML.")
+@force_option
+@json_option
+def check_command(
+    folder: str,
+    results: str | None,
+    strict: bool,
+    ulps: int,
+    ignore: tuple[str, ...],
+    show: int,
+    explain: int | None,
+    junit: str | None,
+    force: bool,
+    as_json: bool,
+) -> int:
+    """Judge an implementation's result lines against a suite, and diagnose any mismatches.
+
+    RESULTS has a line of hex fields for each case, as in the suite's expected.hex; - is stdin.
+    The exit status is 1 if a result is wrong or missing, or if there are too many.
+
+    \b
+    Example:
+      mxref check suite results.hex
+      mxref check suite results.hex --explain 17
+    """
+    if results is None and explain is None:
+        raise click.UsageError(
+            "Missing argument 'RESULTS': a file of result lines, or - for stdin."
+        )
+    if junit and explain is not None:
+        raise click.UsageError("--explain shows one case, so it writes no --junit report.")
+    if junit:
+        refuse_existing(junit, force)
+    suite, tolerance = open_suite(folder), Tolerance(strict, ulps, ignore)
+    if explain is not None:
+        return _explain(suite, results, explain, tolerance, as_json)
+    assert results is not None
+    with open_lines(results) as stream:
+        verdict = check(suite, stream, source_name(results), tolerance)
+    if junit:
+        write_text(junit, junit_text(verdict), force)
+    report = report_data(verdict, show)
+    if as_json:
+        print_json(report)
+    else:
+        paths = [folder] if results == "-" else [folder, results]
+        flags = ["--strict"] * strict + [f"--ulps={ulps}"] * bool(ulps)
+        flags += [f"--ignore={port}" for port in ignore]
+        click.echo(report_text(report, shlex.join(["mxref", "check", *paths, *flags, "--explain"])))
+    return 0 if verdict.passed else 1
+
+
+def open_lines(path: str) -> AbstractContextManager[BufferedIOBase]:
+    return nullcontext(cast(BufferedIOBase, sys.stdin.buffer)) if path == "-" else open_input(path)
+
+
+def source_name(path: str) -> str:
+    return "stdin" if path == "-" else path
+
+
+def _explain(
+    suite: Suite, results: str | None, number: int, tolerance: Tolerance, as_json: bool
+) -> int:
+    operation = suite.operation
+    if results is None:
+        case = find_case(suite, number, None)
+    else:
+        with open_lines(results) as stream:
+            reader = ResultReader(operation.outputs, stream, source_name(results))
+            case = find_case(suite, number, reader)
+    data, steps = case_data(operation, case, tolerance), trace_of(operation, case.inputs.tolist())
+    if as_json:
+        print_json(data | {"steps": [step.to_dict() for step in steps]})
+    else:
+        click.echo("\n".join([*case_lines(data), "", trace_text(steps)]).rstrip())
+    is_missing = results is not None and case.got is None
+    if is_missing:
+        click.echo(f"{source_name(results or '')} has no result for case {number}", err=True)
+    return int(is_missing or any(field.get("wrong") for field in data["outputs"]))

@@ -1,0 +1,262 @@
+"""The places where an operation rounds, and what is known of the values that reach each.
+
+These bounds follow from the formats alone. They are what shows that a fault cannot change a
+result, so where one is not tight, it errs toward saying that more can happen.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Final, Literal, NamedTuple, TypeAlias
+
+from gmpy2 import mpq
+
+from mxref.config.config import FLOAT32_RULES, POWER_OF_TWO_RULES
+from mxref.scalar.floats import FP32, FloatFormat
+from mxref.scalar.formats import FixedFormat, Format
+from mxref.scalar.modes import STOCHASTIC, Overflow, Rounding, get_overflow
+from mxref.scalar.real import ONE, dyadic, floor_log2, rational
+from mxref.scalar.rounding import round_real
+from mxref.suites.operations import Operation
+from mxref.suites.operations.blocks import Dequantize, Quantize
+from mxref.suites.operations.products import BlockDot, BlockProduct, Mma, Product
+from mxref.suites.operations.scalars import ScalarOperation
+from mxref.sums.aligned import result_format
+from mxref.sums.datapath import registers
+
+Place: TypeAlias = Literal["result", "scale", "product", "sum"]
+"""The result is the element in quantize. The other places come before it."""
+
+ANY: Final = 1 << 40
+"""More bits than any format has."""
+
+
+class Span(NamedTuple):
+    """Numbers of at most `bits` significant bits, none below ``2**low``, and up to `top`."""
+
+    bits: int
+    low: int
+    top: mpq
+
+    @classmethod
+    def of(cls, fmt: Format) -> "Span":
+        return cls(fmt.significant_bits, floor_log2(fmt.min_positive), max(fmt.max, -fmt.min))
+
+    def times(self, other: "Span") -> "Span":
+        bits = self.bits + other.bits - (min(self.bits, other.bits) == 1)
+        return Span(bits, self.low + other.low, self.top * other.top)
+
+    def plus(self, other: "Span") -> "Span":
+        return _any_between(min(self.low, other.low), self.top + other.top)
+
+    def summed(self, count: int) -> "Span":
+        return _any_between(self.low, self.top * count) if count > 1 else self
+
+
+def _any_between(low: int, top: mpq) -> Span:
+    return Span(floor_log2(top) - low + 1, low, top)
+
+
+@dataclass(frozen=True)
+class Site:
+    """One rounding. `term` is the span of what is added there, if it follows a two-term adder."""
+
+    format: Format
+    mode: Rounding
+    overflow: Overflow
+    span: Span
+    term: Span | None = None
+    is_quotient: bool = False
+    """A quotient or root of numbers of this format: a normal one is no tie, and is not close."""
+    shows_zero_sign: bool = True
+
+    @property
+    def precision(self) -> int:
+        """The significant bits that are kept at any exponent; `ANY` in fixed point or exactly."""
+        fmt = self.format
+        keeps_all = isinstance(fmt, FixedFormat) or fmt.step_exponent(0) is None
+        return ANY if keeps_all else fmt.significant_bits
+
+    @property
+    def below_least(self) -> int:
+        """How many bit positions can lie below the least positive value of the format."""
+        fmt = self.format
+        return floor_log2(fmt.min_positive) - self.span.low if fmt.bounded and fmt.has_zero else 0
+
+    @property
+    def depth(self) -> int:
+        """How many bit positions can lie below the last bit that is kept."""
+        return max(self.span.bits - self.precision, self.below_least, 0)
+
+    @property
+    def tail(self) -> int:
+        """The longest run of dropped bits that matters to this mode, from the guard bit down."""
+        return min(self.depth, self.span.bits) if self.is_nearest else self.depth
+
+    @property
+    def is_nearest(self) -> bool:
+        return self.mode.startswith("ties")
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.mode in STOCHASTIC
+
+    @property
+    def can_be_subnormal(self) -> bool:
+        fmt = self.format
+        has_some = isinstance(fmt, FloatFormat) and fmt.subnormals and fmt.precision > 1
+        return has_some and self.span.low < (fmt.tiny_below or 0)
+
+    @cached_property
+    def can_overflow(self) -> bool:
+        mode: Rounding = "away_from_zero" if not self.is_nearest else self.mode
+        largest = rational(round_real(self.span.top, self.format, mode, "unlimited")[0])
+        return self.format.bounded and largest > self.format.max
+
+    @property
+    def kept(self) -> Span:
+        """The span of what has been rounded here."""
+        fmt, (bits, low, top) = self.format, self.span
+        top = rational(round_real(top, fmt, "away_from_zero", "unlimited")[0])
+        if not fmt.bounded:
+            return Span(min(bits, self.precision), low, top)
+        held = Span.of(fmt)
+        return Span(min(bits, held.bits), max(low, held.low), min(top, held.top))
+
+
+@lru_cache(maxsize=16)
+def sites_of(operation: Operation) -> dict[Place, Site]:
+    if isinstance(operation, ScalarOperation):
+        return {"result": _scalar_site(operation)}
+    if isinstance(operation, Quantize):
+        return _conversion_sites(operation)
+    config = operation.config
+    if isinstance(operation, Dequantize):
+        span = Span.of(config.element).times(_scale_span(operation))
+        return {"result": Site(config.output, config.output_rounding, config.output_overflow, span)}
+    assert isinstance(operation, Product)
+    return _aligned_sites(operation) if config.adder else _sum_sites(operation)
+
+
+def product_span(operation: Operation) -> Span:
+    a, b = map(Span.of, operation.config.elements)
+    return a.times(b)
+
+
+def has_scales(operation: Operation) -> bool:
+    """Say whether scales come in on ports, and are used."""
+    has_ports = any(port.role == "scale" for port in operation.inputs)
+    return has_ports and (operation.config.apply_scales or not isinstance(operation, Product))
+
+
+def _scale_span(operation: Operation) -> Span:
+    config = operation.config
+    if not has_scales(operation):
+        return Span(1, 0, ONE)
+    span = Span.of(config.scale)
+    return span.times(Span.of(FP32)) if config.tensor_scale else span
+
+
+def _scalar_site(operation: ScalarOperation) -> Site:
+    fmt, spans = operation.format, [Span.of(port.format) for port in operation.operands]
+    x, y, term = spans[0], spans[-1], None
+    match operation.name:
+        case "round" | "convert":
+            span = x
+        case "add" | "sub":
+            span, term = x.plus(y), min(x, y)
+        case "mul":
+            span = x.times(y)
+        case "fma":
+            term = x.times(spans[1])
+            span = term.plus(y)
+        case "div":
+            span = Span(ANY, x.low - floor_log2(y.top) - 1, x.top * dyadic(1, -y.low))
+        case "sqrt":
+            span = Span(ANY, x.low // 2, dyadic(1, floor_log2(x.top) // 2 + 1))
+        case _:
+            span = Span(ANY, -ANY, 4 * fmt.max)
+    is_plain = all(port.format == fmt for port in operation.operands)
+    is_quotient = is_plain and operation.name in ("div", "sqrt")
+    return Site(fmt, operation.mode, operation.overflow, span, term, is_quotient)
+
+
+def _conversion_sites(operation: Quantize) -> dict[Place, Site]:
+    config, source = operation.config, Span.of(operation.ports["x"].format)
+    fmt, rule = config.element, config.scale_rule
+    bits, low = source.bits, source.low - floor_log2(config.scale.max)
+    if rule in FLOAT32_RULES:
+        bits = FP32.precision
+    elif rule not in POWER_OF_TWO_RULES or config.tensor_scale:
+        # If a midpoint times a scale is an input, no other input is closer to it than one step.
+        is_input = fmt.significant_bits + config.scale.significant_bits < bits
+        bits, low = bits if is_input and not config.tensor_scale else ANY, -ANY
+    binade = dyadic(1, floor_log2(fmt.max))
+    under = 1 - dyadic(1, -source.bits)
+    usual = {
+        "floor": 2 * binade * under,
+        "ceil": binade,
+        "even": binade * (2 - dyadic(1, -fmt.significant_bits)) * under,
+        "rceil": fmt.max,
+    }
+    is_usual = rule in usual and not config.scale_adjust and not config.tensor_scale
+    top = max(usual[rule] if is_usual else 4 * fmt.max, source.top / config.scale.max)
+    element = Site(
+        fmt, config.element_rounding, get_overflow(config.saturate), Span(bits, low, top)
+    )
+    if rule in (*POWER_OF_TWO_RULES, "given"):
+        return {"result": element}
+    overflow = get_overflow(config.scale_saturate) if rule == "p3109" else "saturate"
+    least = source.low - floor_log2(fmt.max) - 1
+    if rule == "torchao":
+        least = max(least, config.scale.tiny_below or least)
+    span = Span(bits, least, source.top / fmt.max)
+    return {"result": element, "scale": Site(config.scale, config.scale_rounding, overflow, span)}
+
+
+def _sum_sites(operation: Product) -> dict[Place, Site]:
+    assert isinstance(operation, BlockProduct)
+    config, blocks = operation.config, operation.blocks
+    product, total, output = registers(config)
+    scales = _scale_span(operation).times(_scale_span(operation))
+    addend = Span.of(config.addend) if config.addend else None
+    is_running = config.across_blocks == "accumulator"
+    sites: dict[Place, Site] = {}
+
+    term = product_span(operation).times(scales) if is_running else product_span(operation)
+    if product:
+        span = product_span(operation) if config.product else term
+        sites["product"] = Site(product.format, product.mode, product.overflow, span, None, False)
+        term = sites["product"].kept
+        term = term.times(scales) if is_running and config.product else term
+    sums = term.summed(config.block_size * (blocks if is_running else 1))
+    if config.across_blocks == "two_level":
+        sums = sums.plus(sums.times(scales).summed(blocks))
+    if addend and config.across_blocks != "output":
+        sums = sums.plus(addend)
+    is_chain = config.order in ("sequential", "reversed") and config.lanes == 1
+    added = term if is_chain and config.across_blocks == "output" else sums
+    # A leading +0 absorbs any -0, except when rounding down.
+    is_bare = isinstance(operation, BlockDot) or config.across_blocks != "output"
+    shows_sign = is_bare or bool(addend) or output.mode == "toward_negative"
+    sites["sum"] = Site(total.format, total.mode, total.overflow, sums, added, False, shows_sign)
+
+    results = sites["sum"].kept
+    if config.across_blocks == "output":
+        results = results.times(scales).summed(blocks)
+        results = results.plus(addend) if addend else results
+    sites["result"] = replace(Site(*output[1:4], results), shows_zero_sign=shows_sign)
+    return sites
+
+
+def _aligned_sites(operation: Product) -> dict[Place, Site]:
+    config, adder = operation.config, operation.config.adder
+    assert adder is not None
+    scales = _scale_span(operation).times(_scale_span(operation))
+    count = operation.ports["a"].count // getattr(operation, "rows", 1)
+    sums = product_span(operation).summed(count)
+    is_one_block = not isinstance(operation, Mma) and count == config.block_size
+    sums = sums.times(scales) if is_one_block else sums.times(scales).summed(2)
+    if "c" in operation.ports:
+        sums = sums.plus(Span.of(operation.ports["c"].format))
+    fmt, shows_sign = result_format(adder, config.output), adder.entry not in ("early", "split")
+    return {"result": Site(fmt, adder.rounding, "unlimited", sums, shows_zero_sign=shows_sign)}
