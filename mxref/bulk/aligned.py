@@ -15,7 +15,7 @@ from mxref.bulk.chains import NARROW, settle
 from mxref.bulk.codes import is_within, power_of_two
 from mxref.bulk.datapath import Blocks
 from mxref.bulk.exact import DIGITS, REACH, Floats
-from mxref.bulk.guard import CHUNK, require
+from mxref.bulk.guard import CHUNK, require, spans
 from mxref.bulk.registers import flushed, plus, times
 from mxref.bulk.rounding import Log, rounder
 from mxref.config.adder import AlignedAdder
@@ -136,7 +136,7 @@ class AlignedArrays:
             lambda some, x: quiet.instruction(lanes[numbers[:, some]], x), c, count, self.unlimited
         )
         if self.log is not None:  # Only steps from the right starts may raise flags.
-            for some in np.array_split(np.arange(count), min(-(-numbers.size // CHUNK), count)):
+            for some in spans(count, CHUNK // depth):
                 self.instruction(lanes[numbers[:, some]], sums[some])
         return sums[-1]
 

@@ -8,6 +8,7 @@ import numpy as np
 from mxref.bulk.exact import DIGITS, Floats
 from mxref.bulk.guard import require
 from mxref.scalar.array import (
+    BF16,
     HOST_FLOATS,
     Array,
     ValueArray,
@@ -16,7 +17,7 @@ from mxref.scalar.array import (
     storage,
     to_reals,
 )
-from mxref.scalar.floats import FloatFormat
+from mxref.scalar.floats import FP32, FloatFormat
 from mxref.scalar.formats import ExponentFormat, FixedFormat, Format
 from mxref.scalar.real import INF, NAN, NEG_INF, NEG_ZERO, floor_log2, to_float
 from mxref.scalar.value import to_real
@@ -46,6 +47,8 @@ def decode(values: ValueArray) -> tuple[Array, Array | None]:
     Those are returned as zero. The mask is None if there are none.
     """
     fmt, data = values.format, storage(values)
+    if fmt == BF16:
+        fmt, data = FP32, data.astype(np.uint32) << 16
     if fmt in HOST_FLOATS or data.dtype == np.float64:
         return data.view(HOST_FLOATS.get(fmt, np.float64)).astype(np.float64, order="C"), None
     if is_within(fmt, 1000):
@@ -110,7 +113,7 @@ def encode_all(x: Floats, fmt: Format, nan_code: int | None = None) -> Array:
     if len(x.parts) > 1:
         data = storage(from_reals(fmt, x.reals(), x.shape)).copy()
     else:
-        data = encode(x.head, fmt) if fmt.bounded else x.head
+        data = encode(x.head, fmt) if fmt.bounded else np.where(np.isnan(x.head), np.nan, x.head)
     if nan_code is not None:
         data[np.isnan(x.head)] = nan_code
     return data

@@ -42,11 +42,19 @@ class TensorScales(NamedTuple):
 
 
 class Converted(NamedTuple):
-    """The codes of some blocks. Those of the `undecided` ones are to be replaced."""
+    """Room for the codes of some blocks. Those of the `undecided` ones are to be replaced."""
 
     scales: Array
     elements: Array
     undecided: Array
+
+    @classmethod
+    def empty(cls, config: Config, blocks: int) -> "Converted":
+        return cls(
+            np.empty(blocks, code_dtype(config.scale)),
+            np.empty((blocks, config.block_size), code_dtype(config.element)),
+            np.zeros(blocks, bool),
+        )
 
 
 class ArrayConverter:
@@ -82,17 +90,18 @@ class ArrayConverter:
     def convert(
         self,
         values: ValueArray,
+        into: Converted,
         first: int,
         tensor: TensorScales,
         given: ValueArray | None = None,
         padding: Array | None = None,
-    ) -> Converted:
+    ) -> None:
         """Convert each row of `values`, from block number `first` on. `padding` is read as +0."""
         config, (blocks, size) = self.config, values.shape
         x, lost = decode(values)
         if padding is not None:
             x[padding] = 0
-        undecided = np.zeros(blocks, bool)
+        scale_codes, codes, undecided = into
         if lost is not None:
             undecided |= lost.any(axis=1)
         if config.flush_inputs:
@@ -114,7 +123,7 @@ class ArrayConverter:
             undecided |= np.isnan(scales)
         scales[undecided], factors[undecided] = to_float(config.scale.real_of(0)), 1.0
 
-        codes, step = np.empty(x.shape, code_dtype(config.element)), max(CHUNK // size, 1)
+        step = max(CHUNK // size, 1)
         for start in range(0, blocks, step):
             some = slice(start, start + step)
             codes[some], hard = self.elements(x[some], factors[some, None], first + start)
@@ -122,7 +131,7 @@ class ArrayConverter:
                 undecided[some] |= hard.any(axis=1)
         keeps_nan = config.element.has_nan and config.nonfinite == "element"
         codes[np.isnan(scales)] = config.element.encode(NAN) if keeps_nan else 0
-        return Converted(self.scale_codes(scales), codes, undecided)
+        scale_codes[:] = self.scale_codes(scales)
 
     def largest(self, x: Array) -> tuple[Array, Array]:
         """Return `Converter.largest` of each block, and the numbers of the spoiled ones."""

@@ -14,11 +14,12 @@ import numpy as np
 from mxref.bulk import exact
 from mxref.bulk.chains import NARROW, chain
 from mxref.bulk.exact import Floats
-from mxref.bulk.guard import CHUNK, require
+from mxref.bulk.guard import CHUNK, require, spans
 from mxref.bulk.random import RandomArrays
 from mxref.bulk.registers import Keeper, times
 from mxref.bulk.rounding import Log
 from mxref.config.config import Config
+from mxref.config.orders import parse_order
 from mxref.scalar.array import Array
 from mxref.scalar.real import ONE, ZERO
 from mxref.sums.datapath import lane_groups, registers
@@ -26,6 +27,8 @@ from mxref.sums.orders import accumulate
 
 _ZERO: Final = exact.constant(ZERO)
 _ONE: Final = exact.constant(ONE)
+_HELD: Final = 1 << 21
+"""The most terms to hold at once, in the orders that need all of theirs."""
 
 
 class Blocks(NamedTuple):
@@ -35,6 +38,16 @@ class Blocks(NamedTuple):
 
 def results_shape(a: Blocks, b: Blocks) -> tuple[int, ...]:
     return np.broadcast_shapes(a.elements.shape[2:], b.elements.shape[2:])
+
+
+def sums_per_pass(config: Config, blocks: int) -> int:
+    """Return how many sums to work on at a time, in dot products of so many blocks."""
+    if config.adder:  # It holds a whole group of each.
+        return max(4 * CHUNK // config.adder.group, 1)
+    length = config.block_size * (blocks if config.across_blocks == "accumulator" else 1)
+    is_chain = parse_order(config.order).kind in ("sequential", "reversed", "interleaved")
+    held = min(config.lanes, length) if is_chain else length
+    return min(max(_HELD // held, NARROW), CHUNK)
 
 
 class Terms(Sequence[Floats]):
@@ -126,9 +139,8 @@ class ArrayDatapath:
         is_two_level = config.across_blocks == "two_level"
         # The roundings of a stage are numbered in the order that the scalar model makes them.
         per_block = self.roundings(config.block_size, False) + is_two_level
-        total, step = start, max(CHUNK // prod(shape), 1)
-        for first in range(0, blocks, step):
-            some = slice(first, min(first + step, blocks))
+        total = start
+        for some in spans(blocks, sums_per_pass(config, blocks) // prod(shape)):
             numbers = np.arange(some.start, some.stop)
             sums = self.block_sums(a.elements[some], b.elements[some], numbers, per_block)
             scaled = times(sums, self.scales(a.scales[some], b.scales[some], factor), self.log)
@@ -230,7 +242,8 @@ class ArrayDatapath:
                 level, done = keeper.add(groups_at(numbers), np.add.outer(numbers, first)), 1
             return _pairwise(keeper, level, start, first + done * len(numbers))
         total = _ZERO if start is None else start
-        for some in np.array_split(numbers, -(-len(numbers) * width // CHUNK)):
+        for span in spans(len(numbers), CHUNK // width):
+            some = numbers[span]
             total = chain(keeper, total, groups_at(some), np.add.outer(some, first))
         return total
 

@@ -1,12 +1,12 @@
 """The way into the NumPy engines, and the way back out to the scalar model."""
 
-import sys
 from collections.abc import Callable
 from typing import Final, TypeVar
 
 import numpy as np
 
 from mxref.errors import unknown
+from mxref.scalar.array import host_is_standard
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def is_auto(engine: object) -> bool:
 
 def attempt(job: Callable[..., T], *arguments: object) -> T | None:
     """Run an engine, whatever NumPy's error settings. None means that it does not apply."""
-    if not _host_is_standard():
+    if not host_is_standard():
         return None
     try:
         with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def attempt(job: Callable[..., T], *arguments: object) -> T | None:
         return None
 
 
-def _host_is_standard() -> bool:
-    """Say whether this thread rounds to nearest and keeps subnormals. Libraries can alter both."""
-    ulp, least = sys.float_info.epsilon, sys.float_info.min
-    return 1 + ulp / 4 == 1 and 1 + ulp * 0.75 > 1 and least / 2 * 2 == least
+def spans(length: int, most: int) -> list[slice]:
+    """Cut a length into even pieces of at most `most`, so that the last is not a tiny one."""
+    count = -(-length // max(most, 1))
+    return [slice(i * length // count, (i + 1) * length // count) for i in range(count)]

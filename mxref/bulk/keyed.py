@@ -7,7 +7,7 @@ is an addition to the keys' exponent fields, and another table then gives the el
 """
 
 import sys
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -15,16 +15,15 @@ import numpy as np
 from mxref.blocks.scales import TensorScale
 from mxref.bulk.codes import decode
 from mxref.bulk.convert import ArrayConverter, Converted, TensorScales
-from mxref.bulk.guard import CHUNK
+from mxref.bulk.guard import CHUNK, spans
 from mxref.bulk.random import RandomArrays, SeededArrays
 from mxref.config.config import Config
-from mxref.scalar.array import Array, ValueArray, storage
-from mxref.scalar.floats import FP32, NAMED_FLOATS
+from mxref.scalar.array import BF16, Array, ValueArray, storage
+from mxref.scalar.floats import FP32
 from mxref.scalar.formats import ExponentFormat, Format
 from mxref.scalar.random import Stage
 from mxref.scalar.real import floor_log2
 
-_BF16: Final = NAMED_FLOATS["bf16"]
 _KEYS: Final = 1 << 16
 _FRACTION_BITS: Final = 7
 _TOP: Final = 123  # The exponent that the element format's top binade is moved to in a key.
@@ -44,7 +43,7 @@ def converter_for(
     has_keys = (
         count >= _KEYS
         and sys.byteorder == "little"
-        and source in (FP32, _BF16)
+        and source in (FP32, BF16)
         and isinstance(config.scale, ExponentFormat)
         and config.scale_rule in ("floor", "ceil", "even", "rceil")
         and config.element.significant_bits < _FRACTION_BITS
@@ -60,30 +59,35 @@ def converter_for(
 
 
 class KeyedConverter(ArrayConverter):
+    @cached_property
+    def tables(self) -> _Tables:
+        return _tables(self.config)
+
     def convert(
         self,
         values: ValueArray,
+        into: Converted,
         first: int,
         tensor: TensorScales,
         given: ValueArray | None = None,
         padding: Array | None = None,
-    ) -> Converted:
+    ) -> None:
         if given is not None:
-            return super().convert(values, first, tensor, given, padding)
-        tables, size = _tables(self.config), values.shape[1]
-        keys = _keys(storage(values).ravel())
+            super().convert(values, into, first, tensor, given, padding)
+            return
+        tables, size = self.tables, values.shape[1]
+        keys, codes = _keys(storage(values).ravel()), into.elements.reshape(-1)
         largest = _row_maxima(keys & 0x7FFF, size).astype(np.intp)
-        scales, addends = tables.scales.take(largest), tables.addends.take(largest)
+        into.scales[:], addends = tables.scales.take(largest), tables.addends.take(largest)
         keys += addends.repeat(size)
-        codes = np.empty(len(keys), tables.elements.dtype)
-        for start in range(0, len(keys), 2 * CHUNK):
-            codes[start : start + 2 * CHUNK] = tables.elements.take(keys[start : start + 2 * CHUNK])
-        found = Converted(scales, codes.reshape(values.shape), np.zeros(len(scales), bool))
+        for some in spans(len(keys), 2 * CHUNK):  # Only "raise" would go through a buffer.
+            tables.elements.take(keys[some], out=codes[some], mode="wrap")
         if addends.max() == _NOT_KEYED:
             rows = np.flatnonzero(addends == _NOT_KEYED)
-            for whole, part in zip(found, super().convert(values[rows], 0, tensor), strict=True):
+            others = Converted.empty(self.config, len(rows))
+            super().convert(values[rows], others, 0, tensor)
+            for whole, part in zip(into, others, strict=True):
                 whole[rows] = part
-        return found
 
 
 def _keys(codes: Array) -> Array:
@@ -98,7 +102,14 @@ def _keys(codes: Array) -> Array:
 
 
 def _row_maxima(x: Array, size: int) -> Array:
-    """Return the maximum of each run of `size`. Sliding windows are quicker than short rows."""
+    """Return the maximum of each run of `size`, using up `x`.
+
+    NumPy is slow on short rows, so this takes the maxima of sliding windows.
+    """
+    while size % 4 == 0:
+        pairs = np.maximum(x[:-1], x[1:])
+        np.maximum(pairs[:-2], pairs[2:], out=x[:-3])
+        x, size = x.view(np.uint64).astype(np.uint16), size // 4  # Keeps every fourth.
     covered = 1
     while covered < size:
         shift = min(covered, size - covered)
@@ -112,7 +123,7 @@ def _tables(config: Config) -> _Tables:
     scales, addends, elements = [], [], []
     shift = _TOP - floor_log2(config.element.max)
     for keys in np.arange(_KEYS, dtype=np.uint16).reshape(-1, CHUNK // 4):
-        x = decode(ValueArray(_BF16, keys))[0]
+        x = decode(ValueArray(BF16, keys))[0]
         elements.append(converter.coder(x * 2.0**-shift)[0])
         if keys[0] >= _KEYS // 2:
             continue

@@ -9,9 +9,9 @@ from mxref.blocks.tensors import tensor_factor
 from mxref.bulk import exact
 from mxref.bulk.aligned import AlignedArrays
 from mxref.bulk.codes import decode_all, encode_all
-from mxref.bulk.datapath import ArrayDatapath, Blocks
+from mxref.bulk.datapath import ArrayDatapath, Blocks, sums_per_pass
 from mxref.bulk.exact import Floats
-from mxref.bulk.guard import CHUNK, require
+from mxref.bulk.guard import require, spans
 from mxref.bulk.random import RandomArrays, SeededArrays
 from mxref.bulk.rounding import Log
 from mxref.config.config import Config
@@ -32,11 +32,6 @@ def datapath_for(
     return ArrayDatapath(config, random, log)
 
 
-def results_per_pass(config: Config) -> int:
-    """Return how many results to work on at a time. An aligned adder holds a group of each."""
-    return max(4 * CHUNK // config.adder.group, 1) if config.adder else CHUNK
-
-
 def dot_quantized(a: Quantized, b: Quantized, config: Config, c: Real | None = None) -> Value:
     require(a.scale_codes.size, "nothing to multiply")
     x, y = (_blocks(q, q.scale_codes[:, None], q.element_codes[:, None]) for q in (a, b))
@@ -50,18 +45,16 @@ def matmul_quantized(
     a: Quantized, b: Quantized, config: Config, c: ValueArray | None = None
 ) -> ValueArray:
     require(a.scale_codes.size and b.scale_codes.size, "nothing to multiply")
-    height, width, area = a.shape[0], b.shape[1], results_per_pass(config)
+    height, width, area = a.shape[0], b.shape[1], sums_per_pass(config, len(b.scale_codes))
     across = min(width, max(2 * isqrt(area), area // height))
-    down = max(area // across, 1)
     columns = _blocks(b, b.scale_codes[:, None], b.element_codes[:, None])
     factor, strips = _factor(a, b), []
-    for top in track(range(0, height, down), "Multiplying"):
-        rows, tiles = slice(top, top + down), []
+    for rows in track(spans(height, area // across), "Multiplying"):
+        tiles = []
         x = _blocks(a, a.scale_codes[rows].T[..., None], a.element_codes[rows].T[..., None])
-        for left in range(0, width, across):
-            some = slice(left, left + across)
+        for some in spans(width, across):
             y = Blocks(columns.scales[..., some], columns.elements[..., some])
-            streams = np.add.outer(np.arange(height)[rows] * width, np.arange(width)[some])
+            streams = np.add.outer(np.r_[rows] * width, np.r_[some])
             datapath = datapath_for(config, SeededArrays(config.seed, config.random_bits, streams))
             addend = None if c is None else decode_all(c[rows, some])
             tiles.append(datapath.dot(x, y, addend, factor).spread(streams.shape))

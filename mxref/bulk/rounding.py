@@ -286,10 +286,13 @@ class Rounder:
         step = self.min_normal if self.has_gap else self.least_step
         high = x.high * (1 + 2 * self.step_per_binade) + step
         digits = DIGITS if self.is_fixed else min(self.digits, DIGITS)
-        if self._passes(high):
-            return Floats([rounded], max(x.low, self.low), high, digits)
-        # Some results may be an end of the range, which need not be within the bounds of x.
-        return Floats.of(rounded, digits, self.low)
+        low = max(x.low, self.low)
+        # The bound creeps up along a sum. It is measured afresh before that costs anything.
+        is_stale = DIGITS - 2 < math.frexp(high)[1] - low <= DIGITS or high > 2.0 ** (REACH // 2)
+        # A result that is an end of the range need not be within the bounds of x at all.
+        if self._passes(high) and not is_stale:
+            return Floats([rounded], low, high, digits)
+        return Floats.of(rounded, digits, low if self._passes(high) else self.low)
 
     def _to_fp64(self, x: Floats, log: Log | None) -> Floats:
         """Take the head, which is the nearest float64 unless a third part breaks a tie."""

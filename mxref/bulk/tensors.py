@@ -12,10 +12,10 @@ from mxref.blocks.quantized import Quantized
 from mxref.blocks.tensors import tensor_factor
 from mxref.bulk import exact
 from mxref.bulk.codes import decode, decode_all, encode_all, is_within
-from mxref.bulk.convert import TensorScales
-from mxref.bulk.keyed import converter_for
+from mxref.bulk.convert import Converted, TensorScales
 from mxref.bulk.elements import Coder, tame
 from mxref.bulk.guard import CHUNK, require
+from mxref.bulk.keyed import converter_for
 from mxref.bulk.random import Draws, SeededArrays
 from mxref.bulk.rounding import Rounder, rounder
 from mxref.config.config import Config
@@ -28,7 +28,7 @@ from mxref.scalar.random import SeededBits, Stage
 from mxref.scalar.real import ZERO
 from mxref.scalar.value import Value, to_real
 
-_SLAB: Final = 16 * CHUNK
+_SLAB: Final = 8 * CHUNK
 
 Index = tuple[int | slice, ...]
 
@@ -105,7 +105,9 @@ def quantize_tensor(
     for first, index in track(list(slabs(grid, step)), "Quantising"):
         blocks, padding = _blocks_at(ValueArray(x.format, data), index, size)
         given = None if all_given is None else ValueArray(config.scale, all_given[index].ravel())
-        found = engine.convert(blocks, first, tensor, given, padding)
+        some = slice(first, first + len(blocks))
+        found = Converted(scale_codes[some], element_codes[some], np.zeros(len(blocks), bool))
+        engine.convert(blocks, found, first, tensor, given, padding)
         for row in np.flatnonzero(found.undecided).tolist():
             values = to_reals(blocks[row])
             if padding is not None:
@@ -114,8 +116,6 @@ def quantize_tensor(
             scale, elements = model.convert(values, first + row, scale)
             found.scales[row] = config.scale.encode(scale)
             found.elements[row] = list(map(config.element.encode, elements))
-        scale_codes[first : first + len(blocks)] = found.scales
-        element_codes[first : first + len(blocks)] = found.elements
     return Quantized(
         config,
         x.shape,

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mxref.errors import MxrefError, brief
-from mxref.scalar.floats import FP16, FP32, FP64
+from mxref.scalar.floats import FP16, FP32, FP64, NAMED_FLOATS
 from mxref.scalar.formats import EXACT, Format
-from mxref.scalar.names import get_format
+from mxref.scalar.names import NAMED_FORMATS, get_format
 from mxref.scalar.real import Real, to_float
 from mxref.scalar.value import Value, to_real
 
@@ -24,6 +24,7 @@ HOST_FLOATS: Final[dict[Format, type[np.floating[Any]]]] = {
     FP32: np.float32,
     FP64: np.float64,
 }
+BF16: Final = NAMED_FLOATS["bf16"]
 _TABLE_BITS: Final = 16
 
 
@@ -109,8 +110,12 @@ class ValueArray:
             that = as_array(other)
         except MxrefError:
             return NotImplemented
-        pairs = zip(self.reshape(-1), that.reshape(-1), strict=False)
-        return self.shape == that.shape and all(x == y or (x.is_nan and y.is_nan) for x, y in pairs)
+        if self.shape != that.shape:
+            return False
+        if _is_exact_in_float64(self) and _is_exact_in_float64(that):
+            return np.array_equal(to_float64(self), to_float64(that), equal_nan=True)
+        pairs = zip(self.reshape(-1), that.reshape(-1), strict=True)
+        return all(x == y or (x.is_nan and y.is_nan) for x, y in pairs)
 
     __hash__ = None  # type: ignore[assignment]
 
@@ -160,10 +165,16 @@ def from_reals(fmt: Format, reals: Iterable[Real], shape: Sequence[int]) -> Valu
     return ValueArray(fmt, np.fromiter(map(fmt.encode, reals), code_dtype(fmt)).reshape(shape))
 
 
+def host_is_standard() -> bool:
+    """Say whether this thread rounds to nearest and keeps subnormals. Libraries can alter both."""
+    ulp, least = sys.float_info.epsilon, sys.float_info.min
+    return 1 + ulp / 4 == 1 and 1 + ulp * 0.75 > 1 and least / 2 * 2 == least
+
+
 def to_reals(values: ValueArray) -> list[Real]:
     """Return the entries exactly, in row-major order."""
     fmt, data = values.format, storage(values).reshape(-1)
-    if fmt in HOST_FLOATS:
+    if fmt in HOST_FLOATS and host_is_standard():
         return list(map(to_real, data.view(HOST_FLOATS[fmt]).tolist()))
     if not fmt.bounded:
         return list(map(to_real, data.tolist()))
@@ -174,7 +185,9 @@ def to_reals(values: ValueArray) -> list[Real]:
 def to_float64(values: ValueArray) -> Array:
     """Return the nearest float64 to each entry, as a new array."""
     fmt, data = values.format, storage(values)
-    if fmt in HOST_FLOATS or data.dtype == np.float64:
+    if fmt == BF16:
+        fmt, data = FP32, np.asarray(data.astype(np.uint32) << np.uint32(16))
+    if (fmt in HOST_FLOATS and host_is_standard()) or data.dtype == np.float64:
         with np.errstate(all="ignore"):  # Widening a signalling NaN raises invalid.
             return data.view(HOST_FLOATS.get(fmt, np.float64)).astype(np.float64)
     if fmt.bounded and fmt.bits <= _TABLE_BITS and data.size >> fmt.bits:
@@ -217,6 +230,12 @@ def as_array(x: object) -> ValueArray:
     if array.dtype.kind in "cmM":
         raise MxrefError(f"an array of {array.dtype} does not hold real numbers")
     return from_reals(EXACT, map(to_real, array.flat), array.shape)
+
+
+def _is_exact_in_float64(values: ValueArray) -> bool:
+    fmt = values.format
+    is_narrow = fmt in NAMED_FORMATS.values() and fmt.bounded and fmt.bits <= 64
+    return (is_narrow or storage(values).dtype == np.float64) and host_is_standard()
 
 
 def _fits_float64(integers: Array) -> bool:

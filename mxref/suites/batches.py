@@ -13,13 +13,13 @@ from mxref.blocks.convert import Converter
 from mxref.bulk import exact
 from mxref.bulk.aligned import AlignedArrays
 from mxref.bulk.codes import decode, decode_all, encode, encode_all, is_within
-from mxref.bulk.convert import TensorScales
-from mxref.bulk.keyed import converter_for
-from mxref.bulk.datapath import Blocks
+from mxref.bulk.convert import Converted, TensorScales
+from mxref.bulk.datapath import Blocks, sums_per_pass
 from mxref.bulk.elements import tame
 from mxref.bulk.exact import Floats
-from mxref.bulk.guard import CHUNK, require
-from mxref.bulk.products import datapath_for, results_per_pass
+from mxref.bulk.guard import CHUNK, require, spans
+from mxref.bulk.keyed import converter_for
+from mxref.bulk.products import datapath_for
 from mxref.bulk.random import GivenArrays
 from mxref.bulk.rounding import rounder
 from mxref.bulk.tensors import round_values
@@ -102,7 +102,8 @@ def _quantize(operation: Quantize, inputs: _Inputs) -> Codes:
     given = inputs.values("given_scale")[:, 0] if "given_scale" in operation.ports else None
     count = inputs.count * config.block_size
     converter = converter_for(config, inputs.random(np.ravel), "element", values.format, count)
-    found = converter.convert(values, 0, tensor, given)
+    found = Converted.empty(config, len(values))
+    converter.convert(values, found, 0, tensor, given)
     inputs.undecided |= found.undecided
     tensor_codes = encode(tensor.value, FP32)[:, None]
     return {"scale": found.scales[:, None], "p": found.elements, "tensor_scale": tensor_codes}
@@ -169,6 +170,12 @@ _ENGINES: Final[dict[type[Operation], Callable[[Any, _Inputs], Codes]]] = {
 }
 
 
+def _results_per_pass(operation: Operation) -> int:
+    if isinstance(operation, BlockProduct | Mma):
+        return sums_per_pass(operation.config, getattr(operation, "blocks", 1))
+    return 8 * CHUNK if isinstance(operation, Quantize) else CHUNK
+
+
 def evaluate_many(operation: Operation, cases: Array, count: int) -> tuple[Array, Array]:
     """Return the results, and a mask of the cases for which they are still to be found.
 
@@ -178,12 +185,7 @@ def evaluate_many(operation: Operation, cases: Array, count: int) -> tuple[Array
     engine, width = _ENGINES[type(operation)], field_count(operation.outputs)
     results = np.empty((len(cases), width), batch_dtype(operation.outputs))
     undecided = np.empty(len(cases), bool)
-    is_product = isinstance(operation, BlockProduct | Mma)
-    step = max((results_per_pass(operation.config) if is_product else CHUNK) // width, 1)
-    if isinstance(operation, Quantize):
-        step *= 8
-    for first in range(0, len(cases), step):
-        some = slice(first, first + step)
+    for some in spans(len(cases), _results_per_pass(operation) // width):
         inputs = _Inputs(operation, cases[some], count)
         codes = engine(operation, inputs)
         for port in operation.outputs:

@@ -88,7 +88,7 @@ def keyed_quantization(rng):
     config = mxref.Config(
         element=rng.choice(samples.NARROW),
         element_rounding=rng.choice(ROUNDINGS[:8]),
-        block_size=rng.choice([1, 3, 16, 32]),
+        block_size=rng.choice([1, 3, 12, 16, 32]),
         scale_rule=rng.choice(POWER_OF_TWO_RULES),
         **samples.some(rng, 0.3, scale=["e4m0", "e11m0"], scale_adjust=[-9, -2, 1, 90]),
         **samples.some(rng, 0.3, saturate=[False], zero_scale=["min"], nonfinite=["block"]),
