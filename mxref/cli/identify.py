@@ -30,9 +30,12 @@ from mxref.identify import Identification, Recording, identify
     metavar="SECONDS",
     help=f"Time allowed for each run of the box. [{DEFAULT_TIMEOUT:g}]",
 )
+@cloup.option("--without", multiple=True, metavar="CLASS", help="Never send a class, such as nan.")
 @json_option
 @operation_options
-def identify_command(op: str, timeout: float, as_json: bool, **flags: Any) -> int:
+def identify_command(
+    op: str, without: tuple[str, ...], timeout: float, as_json: bool, **flags: Any
+) -> int:
     """Work out the config that a black box follows, and confirm it on fresh cases.
 
     Flags that are given are facts. The formats of the ports are as given or the defaults, and
@@ -45,7 +48,8 @@ def identify_command(op: str, timeout: float, as_json: bool, **flags: Any) -> in
     """
     box = _take_box(flags, timeout)
     settings, options = take_operation_settings(op, flags)
-    found = identify(op, box, timeout=timeout, **settings | options)
+    classes = [name for names in without for name in names.split(",")]
+    found = identify(op, box, without=classes, timeout=timeout, **settings | options)
     if as_json:
         print_json(found.to_dict())
     else:

@@ -1,6 +1,6 @@
 """The entry point: from a user's box and facts to an inquiry."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Final
 
@@ -15,6 +15,7 @@ from mxref.identify.recording import Recording
 from mxref.identify.report import Identification
 from mxref.identify.space import Space
 from mxref.identify.sums import SumSpace
+from mxref.suites.cases.screen import EVENT_CLASSES, class_names
 from mxref.suites.lines import layout_of
 from mxref.suites.operations import OPERATIONS, operation_name
 
@@ -31,6 +32,7 @@ def identify(
     box: Callable[..., object] | str | Sequence[str] | Recording | Box,
     /,
     *,
+    without: Iterable[str] | str = (),
     timeout: float = DEFAULT_TIMEOUT,
     takes: str = "values",
     batched: bool = True,
@@ -39,8 +41,9 @@ def identify(
     """Work out what `box` does: a function on arrays, a command, or a `Recording`.
 
     `facts` are Config fields and options of the operation. Formats of ports are as given or the
-    defaults, and the rest is searched. `timeout` is in seconds for each batch. `takes` and
-    `batched` say how a function is called, as for an audit.
+    defaults, and the rest is searched. The box is not given the classes in `without`, such as
+    "nan". `timeout` is in seconds for each batch. `takes` and `batched` say how a function is
+    called, as for an audit.
 
     >>> import numpy as np
     >>> found = identify("round", lambda x: x.astype(np.float16), to="fp16")
@@ -48,7 +51,12 @@ def identify(
     (True, 'ties_even', False)
     """
     space = _space(operation_name(operation), facts)
+    space.without = class_names(without)
+    if events := space.without.intersection(EVENT_CLASSES):
+        raise MxrefError(f"{min(events)} cannot be left out: it depends on what is being searched")
     if isinstance(box, Recording):
+        if space.without:
+            raise MxrefError("without chooses the inputs, so it does not go with a recording")
         return Inquiry(space).study(*box.read(space.ports))
     if callable(box):
         box = PythonBox(box, timeout, takes=takes, batched=batched)
@@ -80,4 +88,4 @@ def _space(name: str, given: dict[str, Any]) -> Space:
             raise unknown(f"option of {name}", key, [*option_names, *FIELDS])
         elif value is not None:
             options[key] = value
-    return _SPACES.get(name, ScalarSpace)(name, facts, options, facts.get("seed", 0))
+    return _SPACES.get(name, ScalarSpace)(name, facts, options)

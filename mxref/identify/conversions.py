@@ -46,7 +46,7 @@ class OneRounding(Space):
 
     def survey(self, ask: Ask) -> None:
         start = Hypothesis(self.default, self.ports, self.evidence)
-        ask(np.concatenate([self.probes(start), self.directed(start)]))
+        ask(np.concatenate([self.allowed(self.probes(start)), self.directed(start)]))
 
     def probes(self, best: Hypothesis) -> Array:
         config = self.ports.config.replace(seed=self.random.getrandbits(64))
@@ -67,9 +67,7 @@ class ScalarSpace(OneRounding):
 
     random_stage_field = "element_rounding"
 
-    def __init__(
-        self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any], seed: int
-    ) -> None:
+    def __init__(self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         facts, options = dict(facts), dict(options)
         if "rounding" in options:
             facts["element_rounding"] = get_rounding(options.pop("rounding"))
@@ -77,7 +75,7 @@ class ScalarSpace(OneRounding):
             facts["tininess"] = options.pop("tininess")
         if "to" in options:
             facts.setdefault("element", options["to"])
-        super().__init__(name, facts, options, seed)
+        super().__init__(name, facts, options)
 
     def default_guesses(self) -> list[Guess]:
         return [{"saturate": False}]

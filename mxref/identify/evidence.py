@@ -93,8 +93,8 @@ def with_random_words(operation: Operation, cases: Array, count: int) -> Array:
     columns = [np.repeat(cases, count, axis=0).astype(dtype)]
     for port in operation.random_ports.values():
         words = np.array([(2 * n + 1 << port.bits) // (2 * count) for n in range(count)], dtype)
-        spread = np.broadcast_to(words[:, None], (len(cases), count, port.count))
-        columns.append(generator.permuted(spread, axis=1).reshape(-1, port.count))
+        spread = np.tile(words[:, None], (len(cases), 1, len(port.columns)))
+        columns.append(generator.permuted(spread, axis=1).reshape(len(columns[0]), -1))
     return np.hstack(columns)
 
 

@@ -15,8 +15,8 @@ from mxref.identify.space import Space
 from mxref.scalar.array import Array
 
 _CONFIRMATIONS: Final = 4
-_QUICK_EFFORT: Final = 30_000
-_THOROUGH_EFFORT: Final = 60_000
+_FIRST_EFFORT: Final = 40_000
+_SECOND_EFFORT: Final = 50_000
 _RECORDED_SHARES: Final = (0.5, 0.75, 1.0)
 
 
@@ -46,7 +46,7 @@ class Inquiry:
             if not fits:  # Rare randomness, or too little evidence near the closest guess.
                 has_retried, was_random = True, self.evidence.is_random
                 wrong = self.evidence.cases[self._unexplained(best)[:40]]
-                ask(np.concatenate([np.repeat(wrong, 8, axis=0), self.space.probes(best)]))
+                ask(np.concatenate([np.repeat(wrong, 8, axis=0), self._probes(best)]))
                 self.search.resample()
                 best = best if self.evidence.is_random == was_random else None
                 continue
@@ -74,16 +74,18 @@ class Inquiry:
     def _explain(
         self, best: Hypothesis | None, ask: Callable[[Array], range] | None
     ) -> tuple[Hypothesis, bool]:
-        best, fits = self.search.fit(best, _QUICK_EFFORT, thorough=False)
-        if not fits:
-            best, fits = self.search.fit(best, _THOROUGH_EFFORT, thorough=True)
-        if not fits and ask and self.space.investigate(best, ask):
-            best, fits = self.search.fit(best, _THOROUGH_EFFORT, thorough=True)
+        best, fits = self.search.fit(best, _FIRST_EFFORT)
+        has_news = not fits and ask and self.space.investigate(best, ask)
+        if has_news or (not fits and self.search.effort_left <= 0):
+            best, fits = self.search.fit(best, _SECOND_EFFORT)
         return best, fits
+
+    def _probes(self, best: Hypothesis) -> Array:
+        return self.space.allowed(self.space.probes(best))
 
     def _confirm(self, best: Hypothesis, ask: Callable[[Array], range]) -> int:
         """Return the number of fresh cases that a hypothesis passed; 0 if it failed any."""
-        parts = [self.space.probes(best), self.space.directed(best)]
+        parts = [self._probes(best), self.space.directed(best)]
         fresh = sum(map(len, parts))
         if best.draws_own_bits:
             parts.append(np.repeat(chance.cases_to_repeat(best, self.random), chance.REPEATS, 0))
@@ -120,10 +122,12 @@ class Inquiry:
                 return rival
         return best
 
-    def _first_tie(self, best: Hypothesis, guesses: Iterable[Guess]) -> Hypothesis | None:
+    def _first_tie(
+        self, best: Hypothesis, guesses: Iterable[Guess], hasty: bool = False
+    ) -> Hypothesis | None:
         """Return the first of these that the evidence cannot tell from `best`."""
         for rival in map(self.space.hypothesis, guesses):
-            if not rival or not self.search.explains_all(rival):
+            if not rival or not self.search.explains_all(rival, hasty):
                 continue
             if not (self.frequencies and best.draws_own_bits):
                 return rival
@@ -134,12 +138,17 @@ class Inquiry:
 
     def _simplest(self, best: Hypothesis) -> Hypothesis:
         """Give each field its plainest value that explains as much."""
-        for name in [*best.guess, *best.guess]:  # Twice, since one change can allow another.
-            values = self.space.plain_values(best.guess, name)
-            if name in best.guess and best.guess[name] in values:
-                values = values[: values.index(best.guess[name])]
-            best = self._first_tie(best, ({**best.guess, name: x} for x in values)) or best
-        return self._first_tie(best, self.space.finishing_touches(best.guess)) or best
+        for _ in range(2):  # One change can allow another.
+            start = best
+            best = self._first_tie(best, self.space.finishing_touches(best.guess)) or best
+            for name in list(best.guess):
+                values = self.space.plain_values(best.guess, name)
+                if best.guess[name] in values:
+                    values = values[: values.index(best.guess[name])]
+                best = self._first_tie(best, ({**best.guess, name: x} for x in values)) or best
+            if best is start:
+                break
+        return best
 
     def _undecided(self, best: Hypothesis) -> dict[str, Any]:
         choices, undecided = self.space.open_choices(best.guess), dict[str, Any]()
@@ -149,7 +158,7 @@ class Inquiry:
         for name, values in choices.items():
             rivals = filter(None, (self.space.hypothesis({**best.guess, name: x}) for x in values))
             others = (x.guess for x in rivals if self._described(x)[name] != ours[name])
-            if tie := self._first_tie(best, others):
+            if tie := self._first_tie(best, others, hasty=True):
                 undecided[name] = self._described(tie)[name]
         return undecided
 

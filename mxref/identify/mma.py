@@ -18,9 +18,7 @@ _FORMATS = ("element", "element_b", "output", "scale", "block_size")
 class MmaSpace(SumSpace):
     """With no device, an instruction only says whether the line has scales, and how long it is."""
 
-    def __init__(
-        self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any], seed: int
-    ) -> None:
+    def __init__(self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         options, self._first = dict(options), dict[str, Any]()
         if "device" not in options and "accumulator" not in facts:
             formats = Config(**{key: facts[key] for key in _FORMATS if key in facts})
@@ -31,7 +29,7 @@ class MmaSpace(SumSpace):
             )
             if "length" not in options:
                 options["length"] = _usual_length(formats, units)
-        super().__init__(name, facts, options, seed)
+        super().__init__(name, facts, options)
 
     def default_guesses(self) -> list[Guess]:
         return [self._first]

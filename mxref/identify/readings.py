@@ -55,7 +55,8 @@ def take_readings(terms: Terms, evidence: Evidence) -> Readings:
     seen = [found for n in evidence.distinct() if (found := terms.observe(evidence, n))]
     powers = [case for case in seen if all(_bits(x) == 1 for x in case.terms)]
     whole = [case for case in powers if case.terms == [case.result]]
-    products = _window((floor_log2(case.products[0]) for case in whole), terms.products)
+    exponents = [terms.products.clamp(floor_log2(case.products[0])) for case in whole]
+    products = _window(exponents, terms.products)
     scaled = _window((floor_log2(case.terms[0]) for case in whole), terms.results)
 
     def is_clear(case: Observation) -> bool:

@@ -12,6 +12,7 @@ from mxref.identify.terms import Terms, Window
 from mxref.scalar.floats import FP32, FP64, NAMED_FLOATS, FloatFormat, ieee_format
 from mxref.scalar.formats import EXACT, FixedFormat, Format
 from mxref.scalar.modes import ROUNDINGS, STOCHASTIC
+from mxref.scalar.real import floor_log2
 
 T = TypeVar("T", FloatFormat, FixedFormat, AlignedAdder)
 
@@ -20,7 +21,7 @@ COMMON: Final[list[Format]] = [
     EXACT,
     *(NAMED_FLOATS[name] for name in ("fp64", "fp16", "bf16", "tf32", "e4m3", "e5m2")),
 ]
-_STEPS: Final = [sign * size for size in (1, 2, 3, 4, 6, 8, 16, 32, 64) for sign in (1, -1)]
+_STEPS: Final = [sign * size for size in (1, 2, 3, 4, 5, 6, 8, 16, 32, 64) for sign in (1, -1)]
 _GROUPS: Final = (1, 2, 4, 8, 16, 32, 64, 128)
 _FIXED: Final = FixedFormat(width=8, fraction_bits=0)
 
@@ -63,7 +64,16 @@ def suggested_formats(readings: Readings, terms: Terms) -> list[Format]:
 
 def standard_formats(precision: int) -> list[Format]:
     """Return the IEEE-like formats of a precision, starting with the usual exponent widths."""
-    return [ieee_format(width, precision - 1) for width in (8, 5, 11, 6, 7, 4, 9, 10, 3, 2)]
+    widths = (8, 5, 11, 6, 7, 4, 9, 10, 3, 2) if precision > 1 else ()
+    return [ieee_format(width, precision - 1) for width in widths]
+
+
+def plainer_formats(fmt: Format) -> list[Format]:
+    """Return the formats that would be a better name for a register, if they acted alike."""
+    if not isinstance(fmt, FloatFormat):
+        return COMMON
+    as_fixed = fixed_formats(floor_log2(fmt.min_positive), [fmt.emax])
+    return [*COMMON, *standard_formats(fmt.precision), *as_fixed]
 
 
 def nearby_formats(fmt: Format) -> list[Format]:
@@ -89,6 +99,17 @@ def nearby_formats(fmt: Format) -> list[Format]:
         *({"infinity": False, "nan": nan} for nan in ("ieee", "all_ones", "negative_zero", "none")),
     ]
     return [*standard_formats(fmt.precision), *varied(fmt, changes)]
+
+
+def with_any_ends(fmt: Format) -> list[Format]:
+    """Return a format with either end moved by each distance, for when few cases show it."""
+    steps = range(-40, 41)
+    if isinstance(fmt, FloatFormat):
+        ends = ({end: getattr(fmt, end) + step} for end in ("emin", "emax") for step in steps)
+        return list(varied(fmt, ends))
+    if isinstance(fmt, FixedFormat):
+        return list(varied(fmt, ({"width": fmt.width + step} for step in steps)))
+    return []
 
 
 def suggested_adders(readings: Readings, length: int) -> list[AlignedAdder]:

@@ -1,7 +1,6 @@
 """From first guesses to one that explains the evidence, by changes that each explain more."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 from math import inf
 from typing import Final
 
@@ -20,6 +19,8 @@ _HEAT: Final = 8
 _FINALISTS: Final = 20
 _BATCH_EFFORT: Final = 40
 """What a batch costs, in single cases."""
+_WAYS: Final = 3
+"""The same, for a case that must be followed through its random roundings."""
 
 
 class Search:
@@ -35,7 +36,7 @@ class Search:
         self.sample: list[int] = []
         self.effort_left = 0
 
-    def fit(self, best: Hypothesis | None, effort: int, thorough: bool) -> tuple[Hypothesis, bool]:
+    def fit(self, best: Hypothesis | None, effort: int) -> tuple[Hypothesis, bool]:
         """Return the best hypothesis found, and whether it explains all the evidence."""
         self.effort_left = effort
         everything = list(range(len(self.evidence)))
@@ -43,10 +44,9 @@ class Search:
             self.resample()
         best = best or self._ranked_starts()[0]
         while True:
-            best = self._descend(best)
-            best = self._escape(best) if thorough else best
+            best = self._escape(self._descend(best))
             if self._total(best):
-                return best, False
+                return self._pruned(best), False
             wrong = list(best.unexplained(everything))
             new = sorted(set(wrong) - set(self.sample))
             if not new:
@@ -65,15 +65,22 @@ class Search:
         """Say whether a rival is right on the few cases that are likeliest to refute it."""
         return not any(map(rival.loss, self.sample[: 2 * _HEAT]))
 
-    def explains_all(self, rival: Hypothesis | None) -> bool:
-        """Say whether a rival is right on every case. A case that refutes it moves to the front."""
+    def explains_all(self, rival: Hypothesis | None, hasty: bool = False) -> bool:
+        """Say whether a rival is right on every case. A case that refutes it moves to the front.
+
+        If `hasty`, cases outside the sample count only where a NumPy engine can take them.
+        """
         if rival is None or not self.survives(rival):
             return False
-        for numbers in (self.sample, range(len(self.evidence))):
-            if wrong := list(islice(rival.unexplained(numbers), 1)):
-                self.include(wrong)
-                return False
-        return True
+        wrong = next(rival.unexplained(self.sample), None)
+        if wrong is None:
+            numbers: Sequence[int] = range(len(self.evidence))
+            rival.weigh(numbers)
+            numbers = list(rival.losses) if hasty else numbers
+            wrong = next(filter(rival.loss, numbers), None)
+        if wrong is not None:
+            self.include([wrong])
+        return wrong is None
 
     def _ranked_starts(self) -> list[Hypothesis]:
         """Return the best first guess of each kind, the best of them first."""
@@ -191,7 +198,8 @@ class Search:
         return total
 
     def _loss(self, hypothesis: Hypothesis, number: int) -> int:
-        self.effort_left -= number not in hypothesis.losses
+        if number not in hypothesis.losses:
+            self.effort_left -= _WAYS if hypothesis.draws_own_bits else 1
         return hypothesis.loss(number)
 
     def _some(self, numbers: Sequence[int], count: int) -> list[int]:

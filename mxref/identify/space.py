@@ -15,6 +15,7 @@ from mxref.identify.evidence import Evidence, Guess, Hypothesis
 from mxref.scalar.array import Array
 from mxref.scalar.modes import ROUNDINGS, STOCHASTIC
 from mxref.suites.cases import Cases, Recipe
+from mxref.suites.cases.screen import Screen
 from mxref.suites.operations import Operation, make_operation
 from mxref.suites.ports import batch_dtype
 
@@ -35,15 +36,15 @@ class Space(ABC):
     wide_fields: tuple[str, ...] = ()
     """The fields with many choices, which are tried only when the others do not help."""
 
-    def __init__(
-        self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any], seed: int
-    ) -> None:
+    def __init__(self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         self.name, self.facts, self.options = name, dict(facts), dict(options)
-        self.random = Random(seed)
+        self.random = Random(facts.get("seed", 0))
         self.default = self._default()
         self.ports = self.operation(self.default)
         """An operation with the box's ports."""
         self.evidence = Evidence(self.ports)
+        self.without: frozenset[str] = frozenset()
+        """Classes of input, such as "nan", that the box is not to be given."""
         self._hypotheses: dict[frozenset[Any], Hypothesis | None] = {}
 
     @abstractmethod
@@ -145,8 +146,14 @@ class Space(ABC):
         model, width = best.operation, self.evidence.cases.shape[1]
         config = model.config.replace(seed=self.random.getrandbits(64))
         count = max(min(_DIRECTED_CASES, _MOST_DIRECTED_FIELDS // width), 16)
-        cases = Cases(make_operation(self.name, config, **model.options), Recipe(count=count))
+        recipe = Recipe(count=count, without=tuple(self.without))
+        cases = Cases(make_operation(self.name, config, **model.options), recipe)
         return cases.batch(0, cases.count)[0][:, :width].astype(self.evidence.cases.dtype)
+
+    def allowed(self, cases: Array) -> Array:
+        """Return the cases that hold no class that is left out, and that can have a result."""
+        kept: Array = cases[Screen(self.ports, self.without).passes(cases)]
+        return kept
 
     def batch(self, cases: Iterable[Mapping[str, list[int]]]) -> Array:
         """Return cases as a batch, with any random ports filled."""

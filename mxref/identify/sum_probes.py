@@ -41,6 +41,10 @@ class SumProbes:
             yield self._lone(exponent, scale, busy=False)
             if scale % 2:
                 yield self._lone(exponent, scale, busy=True)
+        if "c" in terms.ports:
+            unit = [terms.scaling(0)] * terms.blocks
+            for exponent in self._sweep(Window.of(terms.ports["c"].format)):
+                yield terms.case({}, unit, self._addend(exponent))
 
     def masks(self) -> Iterator[Words]:
         """Precision and order: big, -big and small at each distance. Small is lost or it is not."""
@@ -70,7 +74,7 @@ class SumProbes:
                 yield terms.case({0: one}, unit, x)
 
     def mixture(self, count: int) -> Iterator[Words]:
-        families = [self._few] * 6 + [self._edge] * 2 + [self._mountain] * 2 + [self._dense] * 2
+        families = [self._few] * 7 + [self._edge, self._mountain, self._dense, self._beyond] * 2
         return (self.random.choice(families)() for _ in range(count))
 
     def _few(self) -> Words:
@@ -101,6 +105,25 @@ class SumProbes:
             products = dict(zip(positions, (big, big, -big, -big), strict=True))
         c = self._addend(edge) if random.random() < 0.3 else ZERO
         return terms.case(products, [terms.scaling(scale, self._coin())] * terms.blocks, c)
+
+    def _beyond(self) -> Words:
+        """Hidden range: terms too large or small to be seen alone, which nearly or quite cancel."""
+        random, terms, sign = self.random, self.terms, self._sign()
+        low, high = terms.products
+        above, below = (self.products.high, high), (low, self.products.low)
+        top = random.randint(*random.choice([above, above, below]))
+        big, half = terms.product(top, sign), terms.product(top - 1, sign)
+        other = terms.product(top - random.randint(0, 1), sign, busy=True)
+        path = random.choice(
+            [(big, -other), (big, -half), (big, -half, -half), (big, big, -big, -big), (other,) * 4]
+        )
+        positions = self._positions(len(path), random.random() < 0.8)
+        if self._coin():
+            first = positions[0] - positions[0] % 4
+            positions = list(range(first, min(first + 4, terms.length)))
+        scale = random.choice([0, self._scale_for(top, top), random.randint(*terms.scales)])
+        products = dict(zip(positions, path, strict=False))
+        return terms.case(products, [terms.scaling(scale)] * terms.blocks)
 
     def _mountain(self) -> Words:
         """Headroom: a climb of many big terms, small ones at the summit, and the way back down."""

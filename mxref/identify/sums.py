@@ -39,10 +39,8 @@ class SumSpace(Space):
     random_stage_field = "accumulator_rounding"
     wide_fields = ("accumulator", "product")
 
-    def __init__(
-        self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any], seed: int
-    ) -> None:
-        super().__init__(name, facts, options, seed)
+    def __init__(self, name: str, facts: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+        super().__init__(name, facts, options)
         self.terms = Terms(self.ports, self.random)
         self.maker = SumProbes(self.terms)
         self.gpus = list(dict.fromkeys(map(accumulator_of, self.units())))
@@ -64,9 +62,9 @@ class SumSpace(Space):
 
     def survey(self, ask: Ask) -> None:
         """Find the range that works, and then probe precision and order within it."""
-        ask(self.batch([*self.maker.lone_products(), *self.maker.specials()]))
+        ask(self.allowed(self.batch([*self.maker.lone_products(), *self.maker.specials()])))
         self._read()
-        ask(self.batch([*self.maker.masks(), *self.maker.mixture(_FIRST_PROBES)]))
+        ask(self.allowed(self.batch([*self.maker.masks(), *self.maker.mixture(_FIRST_PROBES)])))
 
     def probes(self, best: Hypothesis) -> Array:
         config = best.operation.config
@@ -146,9 +144,7 @@ class SumSpace(Space):
     def plain_values(self, guess: Guess, name: str) -> list[Any]:
         value = guess.get(name)
         if name in ("accumulator", "product") and isinstance(value, Format):
-            is_float = isinstance(value, FloatFormat) and value.precision > 1
-            standard = registers.standard_formats(value.significant_bits) if is_float else []
-            return [*[None] * (name == "product"), *registers.COMMON, *standard]
+            return [*[None] * (name == "product"), *registers.plainer_formats(value)]
         return self._orders() if name == "order" else super().plain_values(guess, name)
 
     def _formats(self, fmt: Format) -> list[Format]:
@@ -177,7 +173,7 @@ class SumSpace(Space):
             changes = [
                 *combined(group=(1, 2, 4, 8, 16, 32, 64), entry=("early", "late", "split")),
                 *combined(fraction_bits=range(4, 48), rounding={adder.rounding, "ties_even"}),
-                *combined(min_exponent=range(-170, 0, 3)),
+                *combined(min_exponent=range(-170, 0)),
                 *combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
             ]
             yield from combined(accumulator=registers.varied(adder, map(dict, changes)))
@@ -200,7 +196,9 @@ class SumSpace(Space):
         yield from combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
         yield from combined(product=registers.COMMON, product_rounding=modes)
         yield from combined(product=nearby)
+        yield from combined(accumulator=registers.with_any_ends(fmt))
         if guess.get("product"):
+            yield from combined(product=registers.with_any_ends(guess["product"]))
             yield from combined(accumulator=[guess["product"]], product=[None], fused=(False, True))
         yield from combined(accumulator=[*self.gpus, *self._adders()])
 
@@ -218,11 +216,22 @@ class SumSpace(Space):
         return registers.varied(original, ({"precision": bits} for bits in range(2, 66)))
 
     def finishing_touches(self, guess: Guess) -> list[Guess]:
-        """Prefer fused to a wide product, a GPU's own adder, and the NaN that the box gives."""
+        """Prefer fused to a wide product, and an exact sum or a GPU to any other aligned adder.
+
+        Failing that, an adder gets the NaN code that the box gives.
+        """
         adder = guess.get("accumulator")
         if not self._is_adder(guess):
             return [{**guess, "product": None, "fused": True}] if guess.get("product") else []
-        touches: list[Guess] = [{**guess, "accumulator": gpu} for gpu in self.gpus]
+        touches: list[Guess] = []
+        if resolved := self.operation(guess).config.adder:
+            touches += [
+                {**guess, "accumulator": EXACT, "output_rounding": resolved.rounding}
+                | {"across_blocks": across, "output_overflow": overflow}
+                for across in _ACROSS[:2]
+                for overflow in _OVERFLOWS[:3]
+            ]
+        touches += [{**guess, "accumulator": gpu} for gpu in self.gpus]
         if isinstance(adder, AlignedAdder):
             adder, port = replace(adder, nan_all_ones=True), self.terms.output
             codes = set(self.evidence.results[:, 0].tolist())
@@ -241,6 +250,8 @@ class SumSpace(Space):
         if leaves in self._asked_for_trees or not has_other_order(best, self.terms):
             return False
         if not (mask := find_mask(self.terms, self.readings, best)):
+            return False
+        if not len(self.allowed(self.batch([mask.case((0, 1, 2))]))):
             return False
         self._asked_for_trees.add(leaves)
 
