@@ -80,7 +80,8 @@ def diagnose(
     >>> from mxref.suites.operations import make_operation
     >>> operation = make_operation("round", input="e4m3", to="e2m1")
     >>> cases = np.arange(0x48).reshape(-1, 1)
-    >>> got = evaluate_batch(make_operation("round", input="e4m3", to="e2m1", rounding="rna"), cases)
+    >>> design = make_operation("round", input="e4m3", to="e2m1", rounding="ties_away")
+    >>> got = evaluate_batch(design, cases)
     >>> diagnose(operation, cases, got).explanations[0].description
     'ties go away from zero'
     """

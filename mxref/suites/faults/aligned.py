@@ -14,7 +14,7 @@ from mxref.scalar.real import INF, NEG_INF, ZERO, Real, dyadic, floor_log2
 from mxref.suites.cases.codes import codes_of
 from mxref.suites.faults.decoding import HOLDS_NAN, holding
 from mxref.suites.faults.fault import Fault, Mutant, Need, OnRows, swapping
-from mxref.suites.faults.sites import has_scales, sites_of
+from mxref.suites.faults.sites import aligned_span, has_scales
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import Product
 from mxref.sums.aligned import AlignedDatapath, Term, nominal_exponent
@@ -29,6 +29,10 @@ def _built_as(change: Callable[[AlignedAdder], dict[str, Any]]) -> type[AlignedD
             super().__init__(config, replace(adder, **change(adder)), log)
 
     return Faulty
+
+
+def _widened(bits: int) -> type[AlignedDatapath]:
+    return _built_as(lambda adder: {"fraction_bits": (adder.fraction_bits or 0) + bits})
 
 
 def _cutting(way: Rounding) -> type[AlignedDatapath]:
@@ -122,7 +126,7 @@ def _can_halve(adder: AlignedAdder) -> bool:
 
 
 def _spans(operation: Operation, bits: int | None) -> bool:
-    return sites_of(operation)["result"].span.bits > (bits or 0)
+    return aligned_span(operation).bits > (bits or 0)
 
 
 def _reaches_the_floor(operation: Operation) -> bool:
@@ -134,7 +138,7 @@ def _reaches_the_floor(operation: Operation) -> bool:
 
 def _overflows(operation: Operation) -> bool:
     """A sum whose terms are cut toward zero cannot pass the largest addend by a crumb."""
-    fmt, span = operation.config.output, sites_of(operation)["result"].span
+    fmt, span = operation.config.output, aligned_span(operation)
     return span.top >= dyadic(2, floor_log2(fmt.max)) and fmt.has_infinity
 
 
@@ -145,12 +149,13 @@ _WIDE: Final = Need[Operation](
 # fmt: off
 FAULTS: Final = (
     _fault("window-narrow", "the alignment window is one bit too narrow",
-           _built_as(lambda adder: {"fraction_bits": (adder.fraction_bits or 0) - 1}), _cuts, _WIDE),
+           _widened(-1), _cuts, _WIDE),
     _fault("window-wide", "the alignment window is one bit too wide",
-           _built_as(lambda adder: {"fraction_bits": (adder.fraction_bits or 0) + 1}), _cuts, _WIDE),
+           _widened(1), _cuts, _WIDE),
     _fault("floors", "aligned terms are cut in two's complement, not by magnitude",
            _cutting("toward_negative"), _cuts, _WIDE),
-    _fault("rounds-terms", "aligned terms are rounded, not cut", _cutting("ties_even"), _cuts, _WIDE),
+    _fault("rounds-terms", "aligned terms are rounded, not cut",
+           _cutting("ties_even"), _cuts, _WIDE),
     _fault("zero-product-counts", "a zero product takes part in the largest exponent",
            _ZeroProductLives, _cuts_products, _WIDE),
     _fault("normalises-products", "products are normalised before the largest exponent is found",
@@ -168,7 +173,8 @@ FAULTS: Final = (
            _AddendLast, lambda adder: adder.entry != "split",
            Need("an addend", lambda op: "c" in op.ports)),
     _fault("overflow-stops", "a sum that overflows stops at the largest number",
-           _OverflowStops, lambda adder: adder.entry != "tree", Need("sums that overflow", _overflows)),
+           _OverflowStops, lambda adder: adder.entry != "tree",
+           Need("sums that overflow", _overflows)),
     _fault("opposite-infinities", "products of Inf and -Inf give Inf, not NaN",
            _PositiveInfinityWins, lambda adder: adder.group > 1, HOLDS_NAN,
            Need("operands with Inf", lambda op: any(f.has_infinity for f in op.config.elements)),

@@ -83,6 +83,22 @@ def _inexact_sums(trial: Trial, rows: Array) -> Array:
     return trial.meets(rows, Meets.INEXACT, isinstance(trial.operation, Product))
 
 
+def _infinite_terms(trial: Trial, rows: Array) -> Array:
+    found = holding("inf")(trial, rows)
+    return (
+        found | trial.meets(rows, Meets.TOP, True) if _overflows_inside(trial.operation) else found
+    )
+
+
+def _overflows_inside(operation: Operation) -> bool:
+    inner = (site for place, site in sites_of(operation).items() if place != "result")
+    return any(site.can_overflow and site.format.has_infinity for site in inner)
+
+
+def _adds_infinities(operation: Operation) -> object:
+    return _INFINITIES.holds(operation) or _overflows_inside(operation)
+
+
 def _float_adder(
     name: str, description: str, change: Finite, *needs: Need[Site], only_inexact: bool = True
 ) -> Fault:
@@ -232,7 +248,8 @@ FAULTS: Final = (
     Fault("infinity-times-zero", "specials", "Inf times zero gives zero, not NaN",
           partial(_multiplying, _zero_wins, holding("inf")), [_INFINITIES, HOLDS_NAN]),
     Fault("opposite-infinities", "specials", "Inf minus Inf gives the first of them, not NaN",
-          partial(_adding, _first_infinity_wins, holding("inf")), [_INFINITIES, HOLDS_NAN]),
+          partial(_adding, _first_infinity_wins, _infinite_terms),
+          [Need("terms that are infinite", _adds_infinities), HOLDS_NAN]),
     Fault("product-sign-or", "adder", "a product's sign is the OR of the signs, not their XOR",
           partial(_multiplying, _signs_ored, None), [_SIGNED]),
     Fault("cancellation-zero-sign", "zeros", "exact cancellation gives the wrong zero",

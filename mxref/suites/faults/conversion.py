@@ -32,6 +32,7 @@ from mxref.suites.faults.fault import (
     other_setting,
     swapping,
 )
+from mxref.suites.faults.sites import sites_of
 from mxref.suites.faults.trial import Trial
 from mxref.suites.operations import Operation
 
@@ -301,6 +302,10 @@ def _keeps_lanes(config: Config) -> bool:
     return config.nonfinite == "element" and config.scale_rule != "p3109"
 
 
+def _has_subnormal_scales(operation: Operation) -> bool:
+    return sites_of(operation)["scale"].can_be_subnormal
+
+
 def _logarithm_need(host: Format | None) -> Need[Operation]:
     return Need(
         "inputs so close to a boundary that log2 rounds to it", partial(_logarithm_shows, host)
@@ -345,10 +350,11 @@ FAULTS: Final = (
            other_setting("zero_scale", "one", "min"),
            lambda config: config.scale_rule in (*POWER_OF_TWO_RULES, "ideal"), kind="zeros"),
     _fault("zero-block-nan", "a block of zeros becomes NaN",
-           _using(_ZeroBlockIsNan, holding("zero")), _any, kind="zeros"),
+           _using(_ZeroBlockIsNan, holding("zero", "negative_zero", "subnormal")), _any,
+           kind="zeros"),
     _fault("scale-wraps", "the scale is not clamped, and its code wraps around",
            _using(_ScaleWraps, _at_an_end), _is_power, _OUTSIDE),
-    _fault("scale-code-wraps", "the scale's code wraps around, and the elements follow the true scale",
+    _fault("scale-code-wraps", "the scale's code wraps, and the elements follow the true scale",
            _using(_ScaleCodeWraps, _at_an_end), _is_power, _OUTSIDE),
     _fault("least-scale-avoided", "the scale is clamped at code 1, not at code 0",
            _using(_LeastScaleAvoided, _at_an_end), _is_power, _LEAST),
@@ -370,9 +376,11 @@ FAULTS: Final = (
            _logarithm_in_the_input, _takes_logarithm, _logarithm_need(None)),
     _fault("scale-never-subnormal", "the scale is clamped at its least normal value",
            _using(_NoSubnormalScale, _at_an_end),
-           lambda config: _is_rounded(config) and config.scale_rule != "torchao"),
+           lambda config: _is_rounded(config) and config.scale_rule != "torchao",
+           Need("scales that are subnormal", _has_subnormal_scales)),
     _fault("multiplies-by-reciprocal", "values are multiplied by a float32 reciprocal of the scale",
-           _using(_Reciprocal), lambda config: _is_rounded(config) and config.scale_rule == "ideal"),
+           _using(_Reciprocal),
+           lambda config: _is_rounded(config) and config.scale_rule == "ideal"),
     _fault("reciprocal-overflows", "the float32 reciprocal of a tiny tensor scale overflows",
            _using(_ReciprocalOverflows), lambda config: config.tensor_scale == "auto",
            Need("inputs that are tiny in float32", lambda op: codes_of(_source(op)).low < -120)),

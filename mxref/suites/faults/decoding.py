@@ -77,7 +77,7 @@ def _misreading(
     needs: Sequence[Need[Operation]] = (),
     ports_of: Callable[[Operation], list[Port]] = operand_ports,
 ) -> Fault:
-    """Return the fault that misreads the codes in the class `where`, in formats that `has` takes."""
+    """Return the fault that misreads the class `where` of codes, in formats that `has` takes."""
 
     def ports(operation: Operation) -> list[Port]:
         return [port for port in ports_of(operation) if has(port.format)]

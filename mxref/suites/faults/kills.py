@@ -104,7 +104,7 @@ def answered(operation: Operation, inputs: Iterable[Array]) -> Iterator[Batch]:
 def first_catch(
     mutant: Mutant, trial: Trial, order: Array, likely: Sequence[int] = ()
 ) -> int | None:
-    """Return a case that `mutant` gets wrong, trying the `likely` ones and then those in `order`."""
+    """Return a case that `mutant` gets wrong, trying the `likely` ones, then those in `order`."""
     start, size = 0, 16
     while start < len(order):
         rows = np.array([*likely[-2:], *order[:size]]) if not start else order[start : start + size]

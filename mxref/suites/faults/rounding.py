@@ -225,7 +225,9 @@ def _nearest_but(mode: str) -> Callable[[Site], bool]:
 
 
 def _has_sticky(site: Site) -> bool:
-    return not site.is_stochastic and site.mode not in ("toward_zero", "ties_away")
+    # Every significand of e<N>m0 is odd, so there ties to even all go up.
+    is_ties_up = isinstance(site.format, ExponentFormat) and site.mode == "ties_even"
+    return not (site.is_stochastic or is_ties_up or site.mode in ("toward_zero", "ties_away"))
 
 
 def _is_float(site: Site) -> bool:
@@ -306,24 +308,28 @@ _TEMPLATES: Final = (
               [_UNDERFLOWS, Need("values as long as the significand",
                                  lambda site: site.span.bits >= site.precision)], ("lane",)),
     *(_twice(name, bits) for name, bits in {"bf16": 8, "fp16": 11, "fp32": 24, "fp64": 53}.items()),
-    _Template("rounds-guard-first", "rounding", "the value is rounded twice, first to the guard bit",
+    _Template("rounds-guard-first", "rounding",
+              "the value is rounded twice, first to the guard bit",
               wrong.through_guard_bit, Meets.INEXACT, lambda site: site.is_nearest, [_tail_of(2)]),
     _Template("subnormal-rounded-twice", "rounding",
               "a subnormal result is rounded twice, first as if it were normal",
-              wrong.before_denormalising, Meets.TINY, lambda site: _is_float(site) and site.is_nearest,
+              wrong.before_denormalising, Meets.TINY,
+              lambda site: _is_float(site) and site.is_nearest,
               [_UNDERFLOWS, Need("values longer than the significand",
                                  lambda site: site.span.bits > site.precision)]),
     _Template("adds-half-first", "rounding",
               "one half is added in the input's precision, so a value just under it rounds up",
               None, Meets.INEXACT, lambda site: site.is_nearest and site.format.has_zero,
               [Need("values just under half the least step",
-                    lambda site: site.below_least > min(site.span.bits, ANY // 2))], (), _host_half),
+                    lambda site: site.below_least > min(site.span.bits, ANY // 2))],
+              (), _host_half),
     _Template("least-power-rounds-up", "rounding",
               "anything between the two least powers of two rounds up", wrong.raising_least_power,
-              Meets.INEXACT, lambda site: isinstance(site.format, ExponentFormat) and site.is_nearest,
+              Meets.INEXACT,
+              lambda site: isinstance(site.format, ExponentFormat) and site.is_nearest,
               [Need("values between those powers", lambda site: site.span.bits > 2
                     and site.span.low < floor_log2(site.format.min_positive) - 1)]),
-    _Template("random-off-by-one", "rounding", "the threshold of a stochastic rounding is off by one",
+    _Template("random-off-by-one", "rounding", "the stochastic threshold is off by one",
               wrong.with_random_word(lambda word, width: max(word - 1, 0)), Meets.INEXACT,
               lambda site: site.is_stochastic, [_INEXACT], ("sum",)),
     _Template("random-inverted", "rounding", "the random bits are compared, not added",
@@ -361,7 +367,7 @@ _TEMPLATES: Final = (
                 wrong.overflowing_in_any_mode, fits=lambda site: not site.is_nearest),
     _at_the_top("rounds-into-nan", "the code after the largest, such as 480 in E4M3, is produced",
                 wrong.rounding_into_nan, "scale", fits=_has_no_infinity),
-    _at_the_top("top-binade-unused", "results stop below the top exponent, as if it held Inf and NaN",
+    _at_the_top("top-binade-unused", "results stop below the top exponent, as in IEEE 754",
                 wrong.without_top_binade, "scale", fits=_has_no_infinity),
     _at_the_top("top-binade-saturates", "any value with the top exponent becomes the largest",
                 wrong.saturating_top_binade, "scale", fits=_has_no_infinity),

@@ -187,9 +187,10 @@ def _conversion_sites(operation: Quantize) -> dict[Place, Site]:
     if rule in FLOAT32_RULES:
         bits = FP32.precision
     elif rule not in POWER_OF_TWO_RULES or config.tensor_scale:
-        # If a midpoint times a scale is an input, no other input is closer to it than one step.
-        is_input = fmt.significant_bits + config.scale.significant_bits < bits
-        bits, low = bits if is_input and not config.tensor_scale else ANY, -ANY
+        # A quotient has endless bits, but is no closer to a midpoint than the longer of an input
+        # and a midpoint times the scales allows.
+        scales = config.scale.significant_bits + FP32.precision * bool(config.tensor_scale)
+        bits, low = max(bits, fmt.significant_bits + 1 + scales), -ANY
     binade = dyadic(1, floor_log2(fmt.max))
     under = 1 - dyadic(1, -source.bits)
     usual = {
@@ -207,9 +208,13 @@ def _conversion_sites(operation: Quantize) -> dict[Place, Site]:
         return {"result": element}
     overflow = get_overflow(config.scale_saturate) if rule == "p3109" else "saturate"
     least = source.low - floor_log2(fmt.max) - 1
+    if config.tensor_scale == "auto":  # A case is a whole tensor, so this is never below 1/max.
+        least = max(least, -floor_log2(fmt.max) - 1)
+    elif config.tensor_scale:
+        least = -ANY
     if rule == "torchao":
         least = max(least, config.scale.tiny_below or least)
-    span = Span(bits, least, source.top / fmt.max)
+    span = Span(bits, least, max(source.top / fmt.max, 2 * config.scale.max))
     return {"result": element, "scale": Site(config.scale, config.scale_rounding, overflow, span)}
 
 
@@ -248,9 +253,9 @@ def _sum_sites(operation: Product) -> dict[Place, Site]:
     return sites
 
 
-def _aligned_sites(operation: Product) -> dict[Place, Site]:
-    config, adder = operation.config, operation.config.adder
-    assert adder is not None
+def aligned_span(operation: Operation) -> Span:
+    """Return the span of the exact sum that an aligned adder is asked for."""
+    config = operation.config
     scales = _scale_span(operation).times(_scale_span(operation))
     count = operation.ports["a"].count // getattr(operation, "rows", 1)
     sums = product_span(operation).summed(count)
@@ -258,5 +263,18 @@ def _aligned_sites(operation: Product) -> dict[Place, Site]:
     sums = sums.times(scales) if is_one_block else sums.times(scales).summed(2)
     if "c" in operation.ports:
         sums = sums.plus(Span.of(operation.ports["c"].format))
+    return sums
+
+
+def _aligned_sites(operation: Product) -> dict[Place, Site]:
+    config, adder, sums = operation.config, operation.config.adder, aligned_span(operation)
+    assert adder is not None
+    if adder.fraction_bits is not None and not adder.run and not config.tensor_scale:
+        # What is rounded fits the window: terms below 4, and eight more bits in a late sum.
+        growth = 8 if adder.entry == "late" else (4 * adder.group + 1).bit_length()
+        sums = sums._replace(bits=min(sums.bits, adder.fraction_bits + growth))
+    elif adder.fraction_bits is not None and adder.run and not config.tensor_scale:
+        largest = product_span(operation).top * 4 * adder.group + 2
+        sums = sums._replace(bits=min(sums.bits, adder.fraction_bits + floor_log2(largest) + 1))
     fmt, shows_sign = result_format(adder, config.output), adder.entry not in ("early", "split")
     return {"result": Site(fmt, adder.rounding, "unlimited", sums, shows_zero_sign=shows_sign)}

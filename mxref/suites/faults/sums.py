@@ -181,6 +181,12 @@ def _starts_from_zero(operation: Operation) -> bool:
     return is_chain and config.accumulator_rounding != "toward_negative"
 
 
+def _shows_tree(operation: Operation) -> object:
+    """A tree has no leading +0, so it differs from a chain even where nothing rounds."""
+    rounds = _ROUNDS.holds(operation) and _GROUPS.holds(operation)
+    return rounds or SHOWS_ZERO_SIGN.holds(operation)
+
+
 def _leaves_fp32(operation: Operation) -> bool:
     return operation.config.scale.max**2 > FP32.max
 
@@ -200,7 +206,7 @@ FAULTS: Final = (
           _combining(lambda fmt, x, y: (min(max(x * y, fmt.min), fmt.max), ONE), _far_from_one),
           [Need("an output that reaches past a scale's range",
                 lambda op: _shows_far_scales(op.config.scale.min, op.config.scale.max, op))]),
-    Fault("scale-product-in-fp32", "scales", "the scales are multiplied in float32, which overflows",
+    Fault("scale-product-in-fp32", "scales", "the product of the scales is held in float32",
           _combining(lambda fmt, x, y: (round_real(x * y, FP32)[0], ONE), _far_from_one),
           [Need("scales whose product is past float32", _leaves_fp32), HOLDS_NAN]),
     Fault("scale-bias-once", "scales", "the bias is removed from only one of the two scales",
@@ -234,8 +240,9 @@ FAULTS: Final = (
                   fits=lambda op: op.config.accumulator_overflow != "wrap"),
     _accumulating("order-reversed", "the products are added in the opposite order",
                   other_setting("order", "reversed", "sequential"), _ROUNDS, _GROUPS),
-    _accumulating("order-tree", "the products are added in a tree instead of a chain, or the reverse",
-                  other_setting("order", "pairwise", "sequential"), _ROUNDS, _GROUPS),
+    _accumulating("order-tree", "products are added in a tree instead of a chain, or the reverse",
+                  other_setting("order", "pairwise", "sequential"),
+                  Need("sums that round, overflow or can be -0", _shows_tree)),
     _accumulating("block-rounding", "blocks are rounded one by one instead of once, or the reverse",
                   other_setting("across_blocks", "accumulator", "output"), fits=_has_blocks),
 )

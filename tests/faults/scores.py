@@ -1,0 +1,91 @@
+"""Score default suites against random ones of the same size, for the table in docs/checking.md.
+
+python -m tests.faults.scores            the table; exits 1 if a default suite misses a fault
+python -m tests.faults.scores --inert    also try every fault that is said to be inert
+"""
+
+import argparse
+import sys
+
+import numpy as np
+
+from mxref.config.config import PRESETS, Config
+from mxref.scalar.floats import FP32
+from mxref.suites.cases import Cases, Recipe
+from mxref.suites.evaluate import evaluate_batch
+from mxref.suites.faults import CATALOGUE, Trial, find_kills
+from mxref.suites.faults.kills import first_catch, varied_order
+from mxref.suites.operations import OPERATIONS, make_operation
+from mxref.suites.ports import batch_dtype, field_count
+from mxref.suites.suite import Batch
+
+
+def operation_of(name, **settings):
+    own = {key: settings.pop(key) for key in OPERATIONS[name].option_names if key in settings}
+    return make_operation(name, Config(**settings), **own)
+
+
+def batch_of(operation, cases, labels=None):
+    return Batch(0, cases, evaluate_batch(operation, cases), labels or [""] * len(cases))
+
+
+def default_suite(operation, **recipe):
+    cases = Cases(operation, Recipe(**recipe))
+    return batch_of(operation, *cases.batch(0, cases.count))
+
+
+def random_bits(operation, count):
+    generator = np.random.default_rng(1)
+    cases = np.zeros((count, field_count(operation.inputs)), batch_dtype(operation.inputs))
+    for port in operation.inputs:
+        cases[:, port.columns] = generator.integers(1 << port.format.bits, size=(count, port.count))
+    return batch_of(operation, cases)
+
+
+def gaussian(operation, count):
+    """Return standard normal float32 data: as it is, or quantised if the operation takes blocks."""
+    size = operation.config.block_size
+    width = field_count(operation.inputs)
+    blocks = count * width // (size + 1) if operation.inputs[0].format != FP32 else count
+    values = np.random.default_rng(1).standard_normal((blocks, size), np.float32).view(np.uint32)
+    if operation.inputs[0].format != FP32:
+        values = evaluate_batch(make_operation("quantize", operation.config), values)
+    return batch_of(operation, values.reshape(count, width))
+
+
+def wrongly_inert(operation, batch, most=None):
+    """Return the faults that are said to be inert, and yet change a result."""
+    trial, order = Trial(operation, batch.inputs, batch.expected), varied_order(batch.labels)[:most]
+    return [
+        fault.name
+        for fault in CATALOGUE
+        for mutant in fault.build(operation)[-1:]
+        if fault.lacks(operation) and first_catch(mutant, trial, order) is not None
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--inert", action="store_true")
+    parser.add_argument("presets", nargs="*", default=list(PRESETS))
+    arguments, problems = parser.parse_args(), []
+    print("| Operation | Preset | Cases | Faults | Default suite | Gaussian | Random bits |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for name in ("quantize", "dequantize", "block-dot"):
+        for preset in arguments.presets:
+            operation = operation_of(name, preset=preset)
+            suite = default_suite(operation)
+            count = len(suite.inputs)
+            batches = suite, gaussian(operation, count), random_bits(operation, count)
+            scores = [find_kills(operation, [batch]) for batch in batches]
+            faults = len(scores[0].killed) + len(scores[0].survived)
+            cells = [name, preset, f"{count:,}", faults, *(len(s.killed) for s in scores)]
+            print("|", " | ".join(map(str, cells)), "|", flush=True)
+            problems += [f"{name} {preset}: {f.name} survives" for f in scores[0].survived]
+            for fault in wrongly_inert(operation, suite) if arguments.inert else ():
+                problems.append(f"{name} {preset}: {fault} is not inert")
+    sys.exit("\n".join(problems) or None)
+
+
+if __name__ == "__main__":
+    main()
