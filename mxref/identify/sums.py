@@ -19,7 +19,7 @@ from mxref.identify.terms import Terms
 from mxref.identify.trees import Triple, read_tree
 from mxref.scalar.array import Array
 from mxref.scalar.floats import FP32, FloatFormat
-from mxref.scalar.formats import FixedFormat, Format
+from mxref.scalar.formats import EXACT, FixedFormat, Format
 from mxref.scalar.real import NAN, floor_log2
 from mxref.sums.aligned import nan_code
 
