@@ -41,9 +41,8 @@ def _mma(pair: Pair, config: Config, adder: AlignedAdder, c: mpq) -> Terms:
     register = Register("output", result_format(adder, config.output), adder.rounding, "ieee")
     lanes = Exact(_in_groups(products.steps, adder), products.unit)
     tags = _in_groups(_tags(pair, config, adder), adder)
-    if adder.entry == "late":  # It overflows on a large product, and may drop a large addend.
+    if adder.entry == "late":  # A large product overflows, even if others cancel it.
         check_range(ieee_register(config), *Terms.of(lanes.magnitudes()).joined().span())
-        check_range(ieee_register(config), np.array([c]), np.array([c]))
     if adder.entry != "split":
         return _chains(lanes, tags, config, adder, register, c, len(tags))
     halves = _chains(lanes, tags, config, adder, register, ZERO, 2)
@@ -102,8 +101,7 @@ def _chains(
     # Each cut loses less than 2**(top - fraction_bits), and top comes from a product, from the
     # running sum, or from the least exponent that the running sum can state.
     is_late, live = adder.entry == "late", lanes.steps != 0
-    has_floor = config.output.bounded or is_late
-    floor = dyadic(1, nominal_exponent(ZERO, config.output)) if has_floor else ZERO
+    floor = dyadic(1, nominal_exponent(ZERO, config.output)) if config.output.bounded else ZERO
     least = floor if adder.min_exponent is None else max(floor, dyadic(1, adder.min_exponent))
     exponents, places = np.unique(np.where(live, tags, tags.min()).max(axis=1), return_inverse=True)
     tops = np.array([max(dyadic(1, e), least) for e in exponents.tolist()])[places]

@@ -12,7 +12,7 @@ from mxref.analysis.exact import Exact, grid_of, largest_significand, short_text
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.scalar.formats import EXACT, FixedFormat, Format
-from mxref.scalar.real import ZERO, dyadic, floor_log2
+from mxref.scalar.real import ZERO, dyadic
 from mxref.sums.datapath import Register
 
 
@@ -134,8 +134,8 @@ def held(exact: Exact, error: Array, grid: mpq, register: Register) -> Terms:
     """Return terms that have just been rounded into a register."""
     fmt = register.format
     is_float = fmt != EXACT and not isinstance(fmt, FixedFormat)
-    if fmt.bounded:  # With no subnormals, the finest step is less than the least value.
-        grid = max(grid, dyadic(1, fmt.step_exponent(floor_log2(fmt.min_positive)) or 0))
+    if fmt.bounded:
+        grid = max(grid, fmt.least_step)
     return Terms(exact, error, grid, (1 << fmt.significant_bits) - 1 if is_float else None, fmt)
 
 

@@ -81,6 +81,11 @@ def datapath_config(rng, blocks):
     )
 
 
+def can_align(output, entry):
+    fmt = mxref.get_format(output)
+    return isinstance(fmt, FloatFormat) or (not fmt.bounded and entry != "late")
+
+
 def adder_config(rng, blocks):
     settings = block_settings(rng)
     entry = rng.choice(["early", "early", "late", "exact", "tree", "split"])
@@ -89,6 +94,8 @@ def adder_config(rng, blocks):
     if entry not in ("exact", "tree"):
         adder["fraction_bits"] = rng.choice([0, 1, 2, 3, 5, 8, 13])
         adder["min_exponent"] = rng.choice([None, None, -4, 3])
+        while not can_align(settings["output"], entry):
+            settings["output"] = register_format(rng)
     if entry == "late":
         adder["lanes"] = rng.choice([1, 2, 3])
     if entry == "early" and group % 2 == settings["block_size"] % 2 == 0:

@@ -165,10 +165,11 @@ def test_refusals(settings, reason):
     assert reason in report.refusal
 
 
-def test_a_late_adder_overflows_on_a_product_that_a_fixed_output_could_hold():
-    config = Config(accumulator="aligned(group=4,fraction_bits=20,entry=late)", output="fixed10.6")
-    with pytest.raises(MxrefError, match="may overflow"):
-        dot_bound([-8, 1], [1, 1], config)
+def test_a_late_adder_overflows_on_products_that_cancel():
+    config = Config(accumulator="aligned(group=4,fraction_bits=20,entry=late)", output="fp16")
+    report = dot_error([256, -256], [256, 256], config)
+    assert report.result.is_nan
+    assert "may overflow" in report.refusal
 
 
 def test_a_gpu_ignores_the_sign_of_a_scale():
