@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import repeat
 
+from mxref.suites.cases.codes import lead
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import PortCases
 from mxref.suites.cases.probes import PLACES, Probe, Probes, deal
@@ -28,6 +29,7 @@ class DequantizeCases(PortCases):
         probes = Probes(self.chance, self.config.output, lambda _: element.precision - 1)
         if element.precision > 8:  # Otherwise every element has been tried.
             yield Family(self.aimed("sticky/output", probes.stickies([0])), 100, 2)
+            yield Family(self.aimed("range/ends", probes.ends()), 200, 2)
             for place in PLACES:
                 yield Family(self.aimed(f"round/{place}", probes.everywhere(place)), 40)
         for port in self.ports[2:]:
@@ -77,8 +79,16 @@ class DequantizeCases(PortCases):
             yield f"scale/{name}", self._block(code, codes, first)
 
     def aimed(self, label: str, probes: Iterable[Probe]) -> Attempts:
-        """Yield the probes' significands: a block's lanes cannot all have their exponents."""
+        """Yield probes as elements. One too far from the first of its block keeps only its bits."""
         element, scale = self.codes("p"), self.codes("scale")
         for hand in deal(probes, self.config.block_size, repeat(-1)):
-            lanes = [element.near(p.n, element.top - p.n.bit_length(), p.nudge) for p in hand if p]
-            yield label, {"scale": [scale.near(1, self._roomy_binade())], "p": lanes}
+            chosen = list(filter(None, hand))
+            first = lead((chosen[0].n, chosen[0].e))
+            low, high = max(first - element.top, scale.low), min(first - element.normal, scale.top)
+            shift = min(max(self.chance.between(-8, 8), low), high)
+            lanes = []
+            for _, n, e, nudge in chosen:
+                fits = element.normal <= lead((n, e)) - shift <= element.top
+                exponent = e if fits else first + 1 - n.bit_length()
+                lanes.append(element.near(n, exponent - shift, nudge))
+            yield label, {"scale": [scale.near(1, shift)], "p": lanes}

@@ -50,9 +50,11 @@ def tail(place: str, distance: int) -> Dyadic:
     return ((halves << (distance - 1)) + nudge, -distance) if nudge else (halves, -1)
 
 
-def decisive_place(mode: Rounding) -> tuple[str, int]:
-    """Return the place and last kept bit at which losing a sticky bit changes the result."""
-    return ("above_tie" if mode.startswith("ties") else "above_exact"), 0
+def decisive_places(mode: Rounding) -> list[tuple[str, int]]:
+    """Return the places, and last kept bits, at which losing a sticky bit changes the result."""
+    if mode.startswith("ties"):
+        return [("below_tie", 1) if mode == "ties_away" else ("above_tie", 0)]
+    return [("below_exact", 1)] + [("above_exact", 0)] * (mode != "toward_zero")
 
 
 def steps_in(chance: Chance, fmt: Format, binade: int, parity: int) -> tuple[int, int]:

@@ -65,7 +65,9 @@ class QuantizeCases(PortCases):
         yield Family(self.nan_beside_maximum(), size, 2)
         if self.config.scale_rule not in (*POWER_OF_TWO_RULES, "given"):
             yield Family(self.scale_rounding(), 500, 4)
+        yield Family(self.each_code(self.ports[0]), 1 << x.width if x.width <= 8 else 16)
         for port in self.ports[1:]:
+            yield Family(self.each_code(port), 256)
             yield Family(self.crossed(self.ports[0], port), 200)
 
     def divisor(self, rank: int) -> Dyadic:

@@ -162,10 +162,14 @@ class SiteCases(TermCases):
         terms |= self._place(tails, second, False) if is_binary else {}
         is_coarse = self.output.precision < site.node.format.significant_bits
         if heads and (is_coarse or chance.flip() if reveal is None else reveal):
-            free = site.later or tuple(x for x in site.node.slots if reveal and x not in terms)
             undone = [(-n, e) for n, e in heads if lead((n, e)) > highest + after - 8]
+            free = site.later
+            if reveal and not (free and is_binary):  # It must share the scales of what it undoes.
+                home = max(terms, key=lambda slot: lead(terms[slot])) // self.size
+                slots = self.slots_of(home if home < self.blocks else chance.between(0, home - 1))
+                free = tuple(x for x in site.node.slots if x in slots and x not in terms)
             if len(undone) <= len(free) and self.factors.can_negate:
-                terms |= self._place(undone, free, chance.flip())
+                terms |= self._place(undone, free, is_binary and chance.flip())
         return self.build(terms, shift)
 
     def _parts(self, x: Dyadic, slots: Slots, ceiling: Dyadic | None) -> list[Dyadic] | None:

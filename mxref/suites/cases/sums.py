@@ -9,7 +9,7 @@ from mxref.suites.cases.chance import SIGNS
 from mxref.suites.cases.codes import Dyadic, codes_of, lead, plus, reduced
 from mxref.suites.cases.family import Attempts, Family, first_of, labelled
 from mxref.suites.cases.nodes import output_node
-from mxref.suites.cases.probes import STICKY_PLACES, decisive_place, tail
+from mxref.suites.cases.probes import STICKY_PLACES, decisive_places, tail
 from mxref.suites.cases.sites import TRIES, Site, SiteCases
 
 _NEAR: Final = (
@@ -50,6 +50,8 @@ class SumCases(SiteCases):
         if self.blocks > 1 or self.addend:
             across = [x for x in sites if x.block is None and len(x.node.children) == 2]
             yield Family(self.gaps(across or self._whole_sites), 200, 4)
+        if self.config.adder and (kept := self.config.adder.fraction_bits) and groups[1]:
+            yield Family(self.gaps(groups[1], range(kept - 2, kept + 3)), 100, 5)
         if self.addend:
             yield Family(self.gaps(groups[-1]), 200, 4)
             yield Family(self.cancellations(groups[-1]), 60, 2)
@@ -90,19 +92,15 @@ class SumCases(SiteCases):
         depths = [(site, self.depth(site)) for site in sites]
         distances = chance.spread(2, max(depth for _, depth in depths), 130)
         able = {n: [site for site, depth in depths if depth >= n] for n in distances}
-        for distance, (place, parity), negative in chance.cross(
-            distances, STICKY_PLACES[:3], SIGNS
-        ):
+        first = dict.fromkeys([*STICKY_PLACES[:2], *decisive_places(node.mode)])
+        for distance, (place, parity), negative in chance.cross(distances, first, SIGNS):
             some = chance.sample(able[distance], 4)
             words = first_of(self.probe(x, place, parity, distance, negative) for x in some)
             yield labelled(f"sticky/{node.stage}/{place}/d={distance}", words)
-        for places in ([decisive_place(node.mode)], STICKY_PLACES):
-            for site, distance, (place, parity), negative in chance.cross(
-                sites, distances, places, (False,) if len(places) == 1 else SIGNS
-            ):
+        for places in (decisive_places(node.mode), STICKY_PLACES):
+            for site, distance, (place, parity) in chance.cross(sites, distances, places):
                 if self.depth(site) >= distance:
-                    negative |= len(places) == 1 and chance.flip()
-                    words = self.probe(site, place, parity, distance, negative)
+                    words = self.probe(site, place, parity, distance, chance.flip())
                     yield labelled(f"sticky/{node.stage}/{place}/d={distance}", words)
 
     def tiny_stickies(self, sites: list[Site]) -> Attempts:
@@ -115,7 +113,7 @@ class SumCases(SiteCases):
         if node.stage == "output" and self._is_rounded_before_output:
             span = min(span, self.nodes[0].format.significant_bits - 1)
         distances = chance.spread(2, min(span + 1, codes.low - low, 64), 64)
-        for places in ([decisive_place(node.mode)], STICKY_PLACES[:3]):
+        for places in (decisive_places(node.mode), STICKY_PLACES[:3]):
             for distance, turn, (place, parity) in chance.cross(
                 distances, chance.spread(0, codes.normal - codes.low, 32), places
             ):
@@ -189,13 +187,14 @@ class SumCases(SiteCases):
                 name = "underflow" if binade < codes.normal else "binade"
                 yield labelled(f"{'overflow' if binade > codes.top else name}/{stage}", words)
 
-    def gaps(self, sites: list[Site]) -> Attempts:
+    def gaps(self, sites: list[Site], only: range | None = None) -> Attempts:
         """Yield two terms at each distance, at every site, alone and with the big one undone."""
         chance, factors = self.chance, self.factors
         widest = self.window[1] - self.window[0]
-        if sites[0].block is None or sites[-1].block is None:
+        if any(site.block is None for site in sites):
             widest = min(max(map(self.span, sites)), self.output.top - self.output.low + 8)
         gaps = sorted({*chance.spread(0, min(widest, 80), 81), *chance.spread(0, widest, 140)})
+        gaps = gaps if only is None else [gap for gap in only if 0 <= gap <= widest]
         first = ((chance.pick(sites), g, o, r) for g, o, r in chance.cross(gaps, SIGNS, SIGNS))
         later = ((s, g, o, r) for g, s, r, o in chance.cross(gaps, sites, SIGNS, SIGNS))
         for choices in (first, later):

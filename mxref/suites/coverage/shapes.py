@@ -108,7 +108,7 @@ class _SumBins(ShapeBins):
             return
         yield from (f"alone/lane={lane}" for lane in range(self.length))
         yield "sum/zeros"
-        if self.without <= {"nan"}:
+        if self.without <= {"nan"} and self.size > 1:
             yield from (f"full/{sign}" for sign in ("positive", "negative")[: 1 + signed])
         if self.size < 3 or not signed:
             return
