@@ -165,5 +165,7 @@ class PythonBox(Box):
 
 
 def _name_of(target: object) -> str:
+    if isinstance(target, partial):
+        return _name_of(target.func)
     name, module = getattr(target, "__qualname__", None), getattr(target, "__module__", None)
     return f"{module}:{name}" if name and module else "the target"

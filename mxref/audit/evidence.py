@@ -13,6 +13,7 @@ from mxref.errors import NoCodeError
 from mxref.scalar.array import Array
 from mxref.scalar.real import to_float
 from mxref.scalar.value import to_real
+from mxref.suites.compare import wrong_fields
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.operations import Operation
 from mxref.suites.ports import batch_dtype, field_count
@@ -168,12 +169,8 @@ class Evidence:
         if self.answers.codes is None:
             wrong = ~same(self.got, self.want)
         else:
-            both_nan = np.isnan(self.got) & np.isnan(self.want)
-            wrong = (self.answers.codes != self.expected) & ~both_nan
-            if self.operation.name == "quantize":
-                wrong[:, self.operation.ports["p"].columns] &= ~both_nan[:, :1]
-            for name in self.answers.absent:
-                wrong[:, self.operation.ports[name].columns] = False
+            codes, absent = self.answers.codes, self.answers.absent
+            wrong = wrong_fields(self.operation, self.expected, codes, ignore=absent)
         return np.asarray((wrong | self.raised[:, None]) & self.defined[:, None])
 
     @cached_property

@@ -1,6 +1,6 @@
 """From tallies to findings: one for each cause, however many suites and cases show it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Final
 
@@ -11,7 +11,7 @@ from mxref.audit.evidence import Cause, Rule
 from mxref.audit.fitting import Sample
 from mxref.audit.judges import classify
 from mxref.audit.judges.common import BEHIND
-from mxref.audit.naming import catalogue_causes
+from mxref.audit.naming import catalogue_entries
 from mxref.audit.processes import BoxError
 from mxref.audit.report import Counterexample, Finding
 from mxref.audit.shrink import cost, failing_case, shrink
@@ -59,14 +59,17 @@ class Findings:
 
     def add(self, outcome: Outcome) -> None:
         job, tally, suite = outcome.job, outcome.tally, outcome.rule.claim.name
-        groups = _grouped(outcome)
+        faults = {cause: tally.examples[cause] for cause in sorted(tally.counts) if cause.is_fault}
+        is_news = any(cause.symptom or cause.key not in self._found for cause in faults)
+        entries = catalogue_entries(outcome.rule, outcome.sample, faults) if is_news else {}
+        groups = _grouped(outcome, entries)
         new = {head: causes[0] for head, causes in groups.items() if head.key not in self._found}
         examples = self._examples(outcome, list(new.values()))
         for head, causes in groups.items():
             if head in new:
                 example, is_alone = examples[causes[0]]
                 reason = head.reason + _NOT_ALONE * (not is_alone)
-                name = head.key.removeprefix("catalogue:") if "catalogue:" in head.key else None
+                name = entries[causes[0]].key if causes[0] in entries else None
                 finding = Finding(head.key, head.is_fault, head.title, reason, {}, example, name)
                 self._found[head.key] = finding
             self._count(head.key, suite, sum(tally.counts[cause] for cause in causes))
@@ -131,22 +134,30 @@ def _alone(job: Job, rule: Rule, cause: Cause, example: Example) -> Example | No
     return Example.of(cases, answers, 0) if cause in classify(rule, cases, answers) else None
 
 
-def _grouped(outcome: Outcome) -> dict[Cause, list[Cause]]:
-    """Gather the symptoms of one fault under it. The first is the one to show."""
-    tally = outcome.tally
-    causes = sorted(tally.counts, key=lambda cause: (-tally.counts[cause], cause))
-    heads = {cause: cause for cause in causes} | catalogue_causes(
-        outcome.rule, outcome.sample, tally
-    )
+def _grouped(outcome: Outcome, entries: Mapping[Cause, Cause]) -> dict[Cause, list[Cause]]:
+    """Gather the symptoms of each fault under it. The first of a group is the one to show."""
+    counts, operation = outcome.tally.counts, outcome.job.operation.name
+    causes = sorted(counts, key=lambda cause: (-counts[cause], cause))
     by_key = {cause.key: cause for cause in causes}
-    for cause in causes:
-        wider = [by_key[key] for key in BEHIND.get(cause.key, ()) if key in by_key]
-        if wider and heads[cause] == cause:
-            heads[cause] = heads[wider[0]]
     widest = next((cause for cause in causes if cause.is_fault), None)
-    if widest and tally.counts[widest] > _WIDESPREAD * tally.cases:
-        heads |= {cause: heads[widest] for cause in causes if heads[cause].symptom}
+
+    def head(cause: Cause) -> Cause:
+        entry = entries.get(cause)
+        if entry and (cause.symptom or list(entries.values()).count(entry) > 1):
+            return entry
+        if not cause.symptom:
+            return cause
+        if widest and counts[widest] > _WIDESPREAD * outcome.tally.cases:
+            wider = [widest] if widest != cause else []
+        else:
+            wider = [by_key[key] for key in BEHIND.get(cause.key, ()) if key in by_key]
+        # The same symptom in another operation is another fault.
+        return head(wider[0]) if wider else cause._replace(key=f"{operation}:{cause.key}")
+
     groups: dict[Cause, list[Cause]] = {}
     for cause in causes:
-        groups.setdefault(heads[cause], []).append(cause)
-    return {head: sorted(its, key=lambda cause: cause != head) for head, its in groups.items()}
+        groups.setdefault(head(cause), []).append(cause)
+    return {
+        first: sorted(its, key=lambda cause: cause.title != first.title)
+        for first, its in groups.items()
+    }

@@ -1,6 +1,6 @@
 """Finds which of the permitted choices a target has made, from its answers to a suite."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final, TypeAlias
@@ -8,7 +8,7 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 
 from mxref.audit.adapter import Claim
-from mxref.audit.arrays import Answers, table_of
+from mxref.audit.arrays import Answers, port_values, table_of
 from mxref.audit.evidence import Rule, same
 from mxref.audit.judges.sums import Sums
 from mxref.config.config import FIELDS, POWER_OF_TWO_RULES
@@ -24,13 +24,14 @@ Settings: TypeAlias = dict[str, Any]
 Options: TypeAlias = Mapping[str, Sequence[object]]
 
 _MODES: Final = tuple(mode for mode in ROUNDINGS if mode not in STOCHASTIC)
+_LANES: Final = (1, 2, 4, 8, 16, 32)
 _EITHER: Final = (False, True)
 _SATURATION: Final = (True, False, "propagate")
 _OUTPUT: Final[Options] = {"output_rounding": _MODES, "output_overflow": ("ieee", "propagate")}
 _SUMS: Final[Options] = {
     "accumulator": ("fp32", "exact", "fp64", "tf32", "bf16", "fp16"),
     "order": ("sequential", "reversed", "pairwise", *(f"interleaved:{n}" for n in (2, 4, 8, 16))),
-    "lanes": (1, 2, 4, 8, 16, 32),
+    "lanes": _LANES,
     "fused": _EITHER,
     "accumulator_rounding": _MODES,
     "across_blocks": ("output", "accumulator", "two_level"),
@@ -43,6 +44,7 @@ _POLICIES: Final = ("nonfinite", "zero_scale", "flush_inputs")
 """Choices that concern a few kinds of block. One is adopted only if it fits nearly all of them."""
 _PRECISIONS: Final = (53, 24, 16, 13, 11, 8)
 _NEARLY_ALL: Final = 0.9
+_FAR_FEWER: Final = 0.2
 _TOO_FEW: Final = 0.01
 """A share of the sums that round. Any other order or precision changes more of them than this."""
 
@@ -111,15 +113,22 @@ def fit_rule(
     is_closed = not free or claim.operation.config.adder is not None
     fit = _Fit(Rule(claim, is_closed=is_closed, engine=engine), sample)
     is_sum = isinstance(claim.operation, Product)
+    if is_sum and "lanes" in free and "accumulator" in claim.stated:
+        # With a whole block in one step, no partial sum would be held in the stated format.
+        free["lanes"] = [n for n in _LANES if n < claim.operation.config.block_size]
     with np.errstate(all="ignore"):
-        best = fit.best(free, search if is_sum and not is_closed else None)
+        best = fit.descend({}, free)
         if not is_sum and fit.is_stochastic(best, ask):
             fit = _Fit(replace(fit.rule, is_stochastic=True), sample)
             options = {
                 k: v for k, v in options.items() if k not in ("rounding", "element_rounding")
             }
-            best = fit.best({name: free[name] for name in free if name in options}, None)
+            best = fit.descend({}, {name: free[name] for name in free if name in options})
         actual = fit.unchained(best, {**options, **_NEVER_PERMITTED})
+        if is_sum and not is_closed and fit.misses(actual).any():
+            proposal = fit.permitted(search() or {})
+            if fit.operation(proposal) and fit.total(proposal) < _FAR_FEWER * fit.total(actual):
+                actual = best = fit.descend(proposal, free)
         broken = {k: v for k, v in actual.items() if k in claim.stated or k in _NEVER_PERMITTED}
         choices = {k: v for k, v in actual.items() if k not in broken}
         if not broken or fit.operation(choices) is None:
@@ -134,8 +143,7 @@ class _Fit:
 
     def __init__(self, rule: Rule, sample: Sample) -> None:
         self.rule, self.claim, self.sample = rule, rule.claim, sample
-        self.usable = np.ones(len(sample.cases), bool)
-        self.usable[list(sample.answers.errors)] = False
+        self.weights = _weights(self.claim.operation, sample)
         self._known: dict[Operation, Array] = {}
         self._defaults = self.claim.operation.config.to_dict() | self.claim.operation.options
 
@@ -148,7 +156,7 @@ class _Fit:
         return operation if operation.ports == self.claim.operation.ports else None
 
     def misses(self, settings: Settings, rows: Array | None = None) -> Array:
-        """Return for each case 0 if it matches, or else 1 plus the share of it that does not."""
+        """Return for each case 0 if it matches, or else its weight, and more if much is wrong."""
         operation, sample = self.claim.choosing(settings), self.sample
         if operation in self._known:
             return self._known[operation] if rows is None else self._known[operation][rows]
@@ -157,27 +165,23 @@ class _Fit:
         share, suspects = np.zeros(len(chosen)), evidence.suspects()
         differing = evidence.take(suspects)
         share[suspects] = differing.hard.mean(axis=1) * ~differing.outside
-        misses: Array = (share + (share > 0)) * self.usable[chosen]
+        misses: Array = (share + (share > 0)) * self.weights[chosen]
         if rows is None:
             self._known[operation] = misses
         return misses
 
-    def best(
-        self, free: Options, search: Callable[[], Mapping[str, Any] | None] | None
-    ) -> Settings:
-        """Try the common choices, and only if none fits, a proposal that is slow to come by."""
-        best = self._descend({}, free)
-        if search and self.misses(best).any():
-            proposal = self._permitted(search() or {})
-            if self.operation(proposal) and self.misses(proposal).sum() < self.misses(best).sum():
-                return self._descend(proposal, free)
-        return best
+    def total(self, settings: Settings) -> float:
+        return float(self.misses(settings).sum())
 
     def unchained(self, best: Settings, options: Options) -> Settings:
-        """Search again, now free to go against what the target states."""
-        return self._descend(best, options, self.claim.stated.keys() | _NEVER_PERMITTED.keys())
+        """Search again, now free to go against what the target states or the standard allows."""
+        doubted = self.claim.stated.keys() | _NEVER_PERMITTED.keys()
+        if not self.total(best):
+            return best
+        starts = [best, {}] if best else [best]  # A wrong choice may have stood in for a breach.
+        return min((self.descend(start, options, doubted) for start in starts), key=self.total)
 
-    def _permitted(self, proposal: Mapping[str, Any]) -> Settings:
+    def permitted(self, proposal: Mapping[str, Any]) -> Settings:
         """Keep of a proposed config what concerns sums, is open, and is not a fault in itself."""
         groups = ("Accumulation", "Output")
         return {
@@ -187,7 +191,7 @@ class _Fit:
             if name not in self.claim.stated and name not in (*_NEVER_PERMITTED, "output")
         }
 
-    def _descend(self, best: Settings, options: Options, doubted: Any = ()) -> Settings:
+    def descend(self, best: Settings, options: Options, doubted: Collection[str] = ()) -> Settings:
         while (misses := self.misses(best)).any():
             bad, good = (self.sample.spread(mask, 3) for mask in (misses > 0, misses == 0))
             gains: list[tuple[float, int, str, Settings]] = []
@@ -247,6 +251,18 @@ class _Fit:
         return bool(differs.any(axis=1).mean() > 0.1)
 
 
+def _weights(operation: Operation, sample: Sample) -> Array:
+    """Weigh the cases, so that a slip at one boundary in many binades cannot outvote the rule."""
+    weights = np.ones(len(sample.cases))
+    if operation.name == "quantize":
+        x = port_values(operation.ports["x"], sample.cases)
+        fractions = np.frexp(np.where(np.isfinite(x), abs(x), 0).max(axis=1))[0].round(3)
+        _, kinds, counts = np.unique(fractions, return_inverse=True, return_counts=True)
+        weights /= counts[kinds]
+    weights[list(sample.answers.errors)] = 0
+    return weights
+
+
 def _precision(rule: Rule, sample: Sample) -> int | None:
     """Return the precision whose error bound covers sums that follow no config; or None.
 
@@ -269,5 +285,6 @@ def _precision(rule: Rule, sample: Sample) -> int | None:
     for bits, count in zip(precisions, covered, strict=True):
         if count >= covered[-1] - _TOO_FEW * wrong.sum():
             is_common = count > _TOO_FEW * sums.can_round(bits).sum()
-            return bits if is_common and count >= _NEARLY_ALL * wrong.sum() / 2 else None
+            finite = (wrong & np.isfinite(evidence.got) & np.isfinite(evidence.want)).sum()
+            return bits if is_common and count >= (1 - 3 * _TOO_FEW) * finite else None
     return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -14,7 +15,7 @@ from mxref.audit.arrays import Answers
 from mxref.audit.boxes import DEFAULT_TIMEOUT, Box, PythonBox
 from mxref.audit.evidence import Rule
 from mxref.audit.findings import Findings, Outcome
-from mxref.audit.fitting import fit_rule
+from mxref.audit.fitting import Sample, fit_rule
 from mxref.audit.processes import BoxError
 from mxref.audit.report import Report, Section
 from mxref.audit.shards import audit_key, merged, shard_data
@@ -127,8 +128,9 @@ def _examine(
     """Fit the rule on cases that do not depend on the split, then judge this shard's cases."""
     directed = replace(job, recipe=Recipe(without=job.recipe.without))
     sampler = directed if job.cases.count > _SMALL else job
-    _choose_batching(sampler)
     sample, failure = sampler.sample(executor)
+    if _takes_one_case(sampler, sample, failure):
+        sample, failure = sampler.sample(executor)
     rule = Rule(claim, engine=engine)
     try:
         if len(sample.answers.errors) < len(sample.cases):
@@ -146,21 +148,20 @@ def _examine(
     return Outcome(job, rule, sample, known or job.sweep(rule, span, executor))
 
 
-def _choose_batching(job: Job) -> None:
-    """Call a bare function for one case at a time, if only that gives usable answers."""
+def _takes_one_case(job: Job, sample: Sample, failure: Failure | None) -> bool:
+    """If a bare function answered no batch, see whether it answers single cases; if so, switch."""
     box = job.box
-    if not isinstance(box, PythonBox) or box.claims() is not None or "batched" in box.how:
-        return
-    cases = job.cases.batch(0, min(job.cases.count, 3))[0]
-    for batched in (True, False):
-        box.how["batched"] = batched
-        try:
+    if len(sample.answers.errors) < len(sample.cases) or not isinstance(box, PythonBox):
+        return False
+    if (failure and failure.kind not in ("raised", "garbage")) or "batched" in box.how:
+        return False
+    if box.claims() is None:
+        cases, box.how["batched"] = job.cases.batch(0, 4)[0], False
+        with suppress(BoxError):
             if len(job.ask(cases).errors) < len(cases):
-                return
-        except BoxError as error:
-            if error.kind not in ("raised", "garbage"):
-                break
-    box.how["batched"] = True
+                return True
+        del box.how["batched"]
+    return False
 
 
 class _OneAdapter(Box):

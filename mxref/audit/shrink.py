@@ -61,8 +61,8 @@ def failing_case(job: Job, failure: Failure) -> list[int] | None:
 
     The search takes about one time limit, and a hang one more to confirm.
     """
-    if failure.kind == "children":
-        return None
+    if failure.kind == "children" or (failure.kind == "timeout" and not failure.start):
+        return None  # No one case is likely to be to blame, and each try would be another wait.
     cases, is_hang = job.cases.batch(failure.start, failure.stop)[0], failure.kind == "timeout"
     deadline = time.monotonic() + max(job.box.timeout, 10)
 
@@ -75,8 +75,6 @@ def failing_case(job: Job, failure: Failure) -> list[int] | None:
                 return error.kind == failure.kind
         return False
 
-    if is_hang and not failure.start:
-        cases = cases[:1]  # Most likely it never answers, and halving would only add waits.
     while len(cases) > 1 and time.monotonic() < deadline:
         half = len(cases) // 2
         cases = cases[:half] if fails(cases[:half], 1 / 8 if is_hang else 1) else cases[half:]

@@ -31,7 +31,7 @@ def find_target(
         raise MxrefError("give one thing to audit: a target, or a command")
     if command is not None:
         if how:
-            raise MxrefError(f"a command reads lines, so it takes no {' or '.join(how)}")
+            raise MxrefError("a command reads lines, so takes and batched do not apply")
         return Target(CommandBox(command, timeout))
     if not isinstance(target, str):
         return Target(PythonBox(adapters_in(target) or target, timeout, **how))

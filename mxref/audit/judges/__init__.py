@@ -92,11 +92,19 @@ def _broken(rule: Rule, evidence: Evidence) -> Tests:
         other = rule.claim.choosing({**rule.choices, **settings})
         return np.asarray(~rule.compare(evidence.cases, evidence.answers, other).hard.any(axis=1))
 
-    stated = {name: rule.claim.stated[name] for name in rule.broken if not rule.is_open(name)}
-    reason = f"It states {settings_text(stated)}." if stated else "No rule in use does this."
-    title = f"follows {settings_text(rule.broken)}"
-    cause = Cause(f"breaks:{settings_text(rule.broken)}", True, title, reason)
-    yield cause, evidence.hard.any(axis=1) & matches(rule.broken)
+    explained = evidence.hard.any(axis=1) & matches(rule.broken)
+    groups = [{name: value} for name, value in rule.broken.items()]
+    for group in [dict(rule.broken)] if isinstance(rule.operation, Product) else groups:
+        stated = {name: rule.claim.stated[name] for name in group if not rule.is_open(name)}
+        reason = f"It states {settings_text(stated)}." if stated else "No rule in use does this."
+        cause = Cause(
+            f"breaks:{settings_text(group)}", True, f"follows {settings_text(group)}", reason
+        )
+        try:
+            is_needed = ~matches({k: v for k, v in rule.broken.items() if k not in group})
+        except MxrefError:  # Another setting depends on this one.
+            is_needed = explained
+        yield cause, explained & is_needed
 
 
 def _choices(rule: Rule, evidence: Evidence, agrees: Array) -> dict[Cause, Array]:

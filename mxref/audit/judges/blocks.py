@@ -70,13 +70,13 @@ _WRAPS: Final = Cause(
     "The rule's exponent is out of range, and the scale lands far from the nearest one it has.",
 )
 _EARLY: Final = Cause(
-    "scale-early",
+    "scale-steps-early",
     True,
     "the scale is twice too large just below a boundary, as with a rounded log2",
     _RULE,
 )
 _LATE: Final = Cause(
-    "scale-late",
+    "scale-steps-late",
     True,
     "the scale is twice too small just above a boundary, as with a rounded log2",
     _RULE,

@@ -15,13 +15,15 @@ Tests: TypeAlias = Iterator[tuple[Cause, Array | np.bool_]]
 _ONCE: Final = "A result is the exact value, rounded once in the mode that the target follows."
 _SUBNORMALS: Final = "OCP MX 5.3 and IEEE 754 require subnormals."
 _MISROUNDING: Final = ("value", "neighbour", "near-tie", "tie")
-BEHIND: Final = {
+BEHIND: Final[dict[str, tuple[str, ...]]] = {
     "neighbour": _MISROUNDING[:1],
     "near-tie": _MISROUNDING[:2],
     "tie": _MISROUNDING[:3],
     "top-binade": _MISROUNDING,
-    "subnormal": (*_MISROUNDING, "flush"),
-    "overflow": ("double-rounding", "not-finite", "zero-lost"),
+    "subnormal": _MISROUNDING,
+    "flush": ("subnormal",),
+    **dict.fromkeys(("sum-nan", "sum-not-finite", "sum-overflow", "sum-sign"), ("sum",)),
+    "overflow": ("double-rounding", "value", "not-finite", "zero-lost"),
     "value": ("not-finite", "zero-lost"),
 }
 """For a symptom, the wider causes that it is part of if the same suite shows one of them."""
@@ -39,6 +41,12 @@ OVERFLOW: Final = symptom(
     "overflow",
     "mishandles overflow or an infinity",
     "Overflow is judged after rounding. It either saturates, or gives Inf, or failing that NaN.",
+)
+OVERFLOW_OPEN: Final = Cause(
+    "overflow-open",
+    False,
+    "treats a result beyond the format's range in its own way",
+    "OCP MX allows other overflow modes, and leaves values beyond float32 to the implementation.",
 )
 SIGN: Final = symptom("sign", "gives the wrong sign")
 WRONG: Final = symptom("value", "gives a wrong value")
@@ -75,7 +83,7 @@ def rounding_causes(x: Array, want: Array, got: Array, wrong: Array, fmt: Format
     is_tiny = abs(x) < 2.0 ** max(fmt.tiny_below, -1074) if fmt.tiny_below is not None else x == 0
     yield (
         symptom("flush", "flushes a subnormal result to zero", _SUBNORMALS),
-        only(wrong, is_tiny & (got == 0) & (abs(x) >= abs(want))),
+        only(wrong, is_tiny & (got == 0)),
     )
     yield symptom("subnormal", "misrounds among the subnormals"), only(wrong, is_tiny)
     if x.shape[1] == 1:

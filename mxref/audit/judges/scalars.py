@@ -8,6 +8,7 @@ from mxref.audit.arrays import fits
 from mxref.audit.evidence import Cause, Evidence, Rule, decoded
 from mxref.audit.judges.common import (
     NAN_LOST,
+    OVERFLOW_OPEN,
     Tests,
     only,
     rounding_causes,
@@ -15,7 +16,7 @@ from mxref.audit.judges.common import (
     zero_sign_causes,
 )
 from mxref.scalar.floats import FP32, FP64
-from mxref.scalar.real import to_float
+from mxref.scalar.real import dyadic, floor_log2, to_float
 
 _OUTSIDE: Final = Cause(
     "outside-domain",
@@ -35,12 +36,6 @@ _NAN_SCALE: Final = NAN_LOST._replace(
     title="reads a NaN scale as a number",
     reason="OCP MX 5.1: under a NaN scale, every value of the block is NaN.",
 )
-_BEYOND: Final = Cause(
-    "beyond-output",
-    False,
-    "decodes a value beyond the output's range in its own way",
-    "OCP MX 5.1 leaves this to the implementation.",
-)
 
 
 def scalar_causes(rule: Rule, evidence: Evidence) -> Tests:
@@ -52,6 +47,11 @@ def scalar_causes(rule: Rule, evidence: Evidence) -> Tests:
     is_cast = operation.name in ("round", "convert")
     yield from zero_sign_causes(evidence, is_cast and fmt.bits <= 8 and rule.is_open("rounding"))
     x = evidence.given("x") if is_cast else want
+    if is_cast and fmt.bits <= 8 and rule.is_open("rounding") and rule.is_open("saturate"):
+        step = dyadic(1, fmt.step_exponent(floor_log2(fmt.max)) or 0)
+        is_past = np.isfinite(x) & (abs(x) >= to_float(fmt.max + step)) & np.isfinite(want)
+        is_directed = not operation.options["rounding"].startswith("ties")
+        yield OVERFLOW_OPEN, (is_past & is_directed & (np.isnan(got) | (got == x * np.inf)))[:, 0]
     if is_cast and operation.inputs[0].format == FP64 and fits(fmt, FP32):
         narrowed = evidence.cases.copy()
         narrowed[:, 0] = x[:, 0].astype(np.float32).astype(np.float64).view(np.uint64)
@@ -67,5 +67,5 @@ def dequantize_causes(rule: Rule, evidence: Evidence) -> Tests:
     x, largest = decoded(operation, evidence.cases), to_float(fmt.max)
     if rule.is_open("output_overflow"):
         is_large = np.isnan(got) | (got * np.sign(x) >= largest)
-        yield _BEYOND, only(hard, np.isfinite(x) & (abs(x) > largest) & is_large)
+        yield OVERFLOW_OPEN, only(hard, np.isfinite(x) & (abs(x) > largest) & is_large)
     yield from rounding_causes(x, evidence.want, got, hard, fmt)

@@ -7,13 +7,10 @@ import numpy as np
 
 from mxref.audit.evidence import Cause, Evidence, Rule
 from mxref.audit.judges.common import (
-    NAN_LOST,
-    NOT_FINITE,
-    OVERFLOW,
-    SIGN,
-    WRONG,
+    OVERFLOW_OPEN,
     Tests,
     only,
+    symptom,
     zero_sign_causes,
 )
 from mxref.scalar.array import Array
@@ -28,6 +25,10 @@ _SUM: Final = "The result is the sum of the products, times both scales (OCP MX 
 def sum_causes(rule: Rule, evidence: Evidence) -> Tests:
     got, want, wrong = evidence.got, evidence.want, evidence.hard
     yield from zero_sign_causes(evidence, not rule.is_closed, not rule.is_closed)
+    if rule.is_open("output_overflow") and not rule.is_closed:
+        sums, largest = Sums(evidence), to_float(rule.operation.config.output.max)
+        is_past = np.isfinite(sums.size) & (abs(sums.terms.sum(axis=2)) >= largest * 1.001)
+        yield OVERFLOW_OPEN, only(wrong, is_past & (got * np.sign(want) >= largest))
     if rule.precision is not None:
         cause = Cause(
             "sum-open",
@@ -36,11 +37,18 @@ def sum_causes(rule: Rule, evidence: Evidence) -> Tests:
             "OCP MX 6.1 leaves precision and order open. State them for a bit-exact audit.",
         )
         yield cause, only(wrong, Sums(evidence).within(rule.precision))
-    yield NAN_LOST, only(wrong, np.isnan(want))
-    yield NOT_FINITE, only(wrong, np.isfinite(want) & ~np.isfinite(got))
-    yield OVERFLOW._replace(reason=_SUM), only(wrong, np.isinf(want))
-    yield SIGN._replace(reason=_SUM), only(wrong, got == -want)
-    yield WRONG._replace(reason=_SUM), np.ones(len(got), bool)
+    for key, title, lanes in (
+        ("sum-nan", "gives a number where the result is NaN", np.isnan(want)),
+        (
+            "sum-not-finite",
+            "gives NaN or Inf for a finite sum",
+            ~np.isfinite(got) & (abs(want) < np.inf),
+        ),
+        ("sum-overflow", "mishandles overflow or an infinity", np.isinf(want)),
+        ("sum-sign", "gives a sum the wrong sign", got == -want),
+    ):
+        yield symptom(key, title, _SUM), only(wrong, lanes)
+    yield symptom("sum", "gives a wrong sum", _SUM), np.ones(len(got), bool)
 
 
 class Sums:

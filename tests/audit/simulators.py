@@ -1,0 +1,87 @@
+"""Small implementations in plain NumPy that share no code with mxref, with choices and faults."""
+
+import numpy as np
+
+E2M1 = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6])
+E4M3 = np.array([(c % 8 + 8 * (c >= 8)) * 2.0 ** (max(c // 8, 1) - 10) for c in range(127)])
+
+
+def nearest(size, grid, mode):
+    """Return the indices in `grid` that magnitudes round to, saturating."""
+    low = np.clip(np.searchsorted(grid, size, "right") - 1, 0, len(grid) - 2)
+    middle = (grid[low] + grid[low + 1]) / 2
+    if mode == "random":
+        return low + (size - grid[low] > np.random.random(size.shape) * (grid[low + 1] - grid[low]))
+    if mode == "truncate":
+        return low + (size >= grid[low + 1])
+    return low + ((size > middle) | (size == middle) & ((low % 2 == 1) | (mode == "away")))
+
+
+def quantize(x, grid=E2M1, rule="floor", mode="even", zero=127, fault=None):
+    """Return scale bytes and element codes. Any NaN or Inf makes the scale NaN."""
+    x = x.astype(float)
+    largest, emax = abs(x).max(axis=1), int(np.log2(grid[-1]))
+    fraction, exponent = np.frexp(largest)
+    exponent = exponent - 1 - emax
+    if rule == "rceil":
+        exponent += fraction > np.frexp(grid[-1])[0]
+    if fault == "float32 log2":
+        exponent = np.floor(np.log2(largest).astype(np.float32)) - emax
+    scale = np.clip(np.nan_to_num(exponent) + 127 + (fault == "bias"), 0, 254).astype(int)
+    if fault == "wraps":
+        scale = (exponent + 127) % 256
+    size = np.nan_to_num(abs(x) / 2.0 ** (scale[:, None] - 127))
+    codes = nearest(size, grid, mode)
+    if fault == "flush":
+        codes = np.where(codes < (2 if grid is E2M1 else 8), 0, codes)
+    if fault == "rare":
+        codes[:, 31] ^= (scale == 0) & (codes[:, 31] >= 6)
+    codes |= np.signbit(x) * (8 if grid is E2M1 else 128)
+    return np.where(np.isfinite(largest), np.where(largest == 0, zero, scale), 255), codes
+
+
+def fake_quantize(x, **choices):
+    scale, codes = quantize(x, **choices)
+    factor = np.where(scale == 255, np.nan, 2.0 ** (scale - 127))
+    return np.where(codes & 8, -1, 1) * E2M1[codes & 7] * factor[:, None]
+
+
+def one_block(x):
+    scale, codes = quantize(x.reshape(1, 32))
+    return scale[0], codes[0]
+
+
+def bad_log2(x):
+    return quantize(x, fault="float32 log2")
+
+
+def block_dot(sa, a, sb, b, dtype=np.float32, order=range(32), fault=None):
+    if fault == "flush":
+        a = np.where(abs(a) < 2.0**-6, 0, a)
+    if fault == "nan scale":
+        sa = np.nan_to_num(sa, nan=2.0**128)
+    total = np.zeros(len(a), dtype)
+    for lane in order:
+        total = total + (a[:, lane] * b[:, lane]).astype(dtype)
+    y = (total * sa * sb).astype(np.float32)
+    if fault == "last place":
+        y = np.where((sa == 2.0**-127) & np.isfinite(y) & (y != 0), np.nextafter(y, 0), y)
+    return y
+
+
+def alternating_dot(sa, a, sb, b):
+    """Add the largest products of each sign in turn: an order that no config has."""
+    terms = np.sort(a * b, axis=1).astype(np.float32)
+    total = np.zeros(len(a), np.float32)
+    for lane in range(16):
+        total = total + terms[:, lane] + terms[:, 31 - lane]
+    return (total * sa * sb).astype(np.float32)
+
+
+def to_half(x):
+    return x.astype(np.float16)
+
+
+def to_half_flushing(x):
+    y = x.astype(np.float16)
+    return np.where(abs(y) < 2.0**-14, 0 * y, y)
