@@ -26,7 +26,7 @@ def _many(flag: str, metavar: str, text: str) -> Any:
 @cloup.option(
     "--language",
     type=click.Choice(list(LANGUAGES), case_sensitive=False),
-    help="[that of --out or of the design, or else sv]",
+    help="The bench's language. [that of --out or of the design, or else sv]",
 )
 @cloup.option("--out", "-o", metavar="FILE", help="The bench to write. [bench.sv, .vhd or .py]")
 @cloup.option(
@@ -54,11 +54,13 @@ def _many(flag: str, metavar: str, text: str) -> Any:
         cloup.option(f"--{role.replace('_', '-')}", metavar="NAME", help=f"Its {role}, or none.")
         for role in HANDSHAKE
     ),
-    cloup.option("--clock", metavar="NAME", help="[clk]"),
+    cloup.option("--clock", metavar="NAME", help="Its clock. [clk]"),
     cloup.option(
         "--falling-edge", is_flag=True, help="The clock's active edge is the falling one."
     ),
-    cloup.option("--reset", metavar="NAME", help="[rst if there is an out_valid, or else none]"),
+    cloup.option(
+        "--reset", metavar="NAME", help="Its reset. [rst if there is an out_valid, or else none]"
+    ),
     cloup.option(
         "--reset-level",
         type=click.Choice(["high", "low"]),

@@ -97,7 +97,7 @@ def _controls(wiring: Wiring) -> dict[str, str]:
     if "out_valid" in named:  # Without a reset, out_valid would start unknown.
         usual["reset"] = "rst"
     chosen = _present(usual | dict(wiring.controls))
-    controls = {role: chosen[role] for role in CONTROLS if role in chosen}
+    controls: dict[str, str] = {role: chosen[role] for role in CONTROLS if role in chosen}
     if "clock" in usual and "clock" not in controls:
         raise MxrefError("a design with a latency, a reset or a handshake needs a clock")
     if wiring.reset_level and "reset" not in controls:

@@ -15,6 +15,7 @@ SHAPES = {
     "dot": "dot --preset mxint8 --block-size 2 --blocks 3 --output fp64",
     "matmul": "matmul --block-size 2 --shape 2,4,3 --output e5m2fnuz",
     "mma": "mma --device a100 --element tf32 --length 4",
+    "convert": "convert --format e5m2 --rounding stochastic --random-bits 1",
     "fma": "fma --format e11m58",
 }
 

@@ -1,0 +1,131 @@
+"""Regenerate the published suites and their index, or check that they are current.
+
+    python vectors/regenerate.py [--check] [--out DIR]
+
+Nothing is replaced unless every suite has full coverage and the whole is under the size limit.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+from mxref.cli.main import run
+from mxref.config.config import PRESETS
+from mxref.errors import MxrefError
+from mxref.storage.writing import new_folder, write_text
+from mxref.suites.coverage import classify
+from mxref.suites.lines import layout_of
+from mxref.suites.suite import DATA_FILES, MANIFEST, open_suite
+
+INDEX = "index.json"
+INDEX_VERSION = 1
+MAX_BYTES = 25_000_000
+
+_FOR_EACH_PRESET = {
+    "round": "round",
+    "quantize": "quantize",
+    "dequantize": "dequantize",
+    "block-dot-fp32": "block-dot",
+    "block-dot-exact": "block-dot --accumulator exact",
+}
+_B200 = {
+    "mxf8f6f4": ("mxfp8_e4m3", "mxfp8_e5m2", "mxfp6_e3m2", "mxfp6_e2m3"),
+    "mxf4nvf4": ("mxfp4", "nvfp4"),
+}
+# Each suite's folder, and its arguments to mxref gen.
+SUITES = {
+    f"{preset}/{name}": f"{arguments} --preset {preset} --level 0"
+    for preset in PRESETS
+    for name, arguments in _FOR_EACH_PRESET.items()
+} | {
+    f"{preset}/mma-b200": f"mma --device b200 --instruction {kind} --preset {preset} --level 0"
+    for kind, presets in _B200.items()
+    for preset in presets
+}
+
+
+def build(root, suites):
+    """Write the suites and their index into an empty folder, and return the index."""
+    entries = [_build_suite(root, path, arguments) for path, arguments in sorted(suites.items())]
+    index = {"version": INDEX_VERSION, "suites": entries}
+    write_text(root / INDEX, json.dumps(index, indent=2) + "\n")
+    return index
+
+
+def _build_suite(root, path, arguments):
+    with contextlib.redirect_stdout(io.StringIO()):
+        if run(["gen", *arguments.split(), "--out", str(root / path)]):
+            raise MxrefError(f"mxref gen {arguments} failed")
+    suite = open_suite(root / path)
+    coverage = classify(suite.operation, (batch.inputs for batch in suite.batches()))
+    print(f"{path}: {suite.count:,} cases", file=sys.stderr)
+    return {
+        "path": path,
+        "command": f"mxref gen {arguments}",
+        "inputs": str(layout_of(suite.operation.inputs)),
+        "expected": str(layout_of(suite.operation.outputs)),
+        "count": suite.count,
+        "bytes": sum(file.stat().st_size for file in suite.folder.iterdir()),
+        "bins": len(coverage.bins),
+        "empty_bins": coverage.empty,
+    }
+
+
+def shortfalls(index):
+    """Say why these suites are not fit to publish."""
+    for entry in index["suites"]:
+        if entry["empty_bins"]:
+            yield f"{entry['path']} has empty bins: {', '.join(entry['empty_bins'])}"
+    if (size := sum(entry["bytes"] for entry in index["suites"])) >= MAX_BYTES:
+        yield f"the suites take {size:,} bytes, and the limit is {MAX_BYTES:,}"
+
+
+def differences(fresh, published):
+    """Say which published files are not what the generator gives today."""
+    wanted, found = _generated_files(fresh), _generated_files(published)
+    for name in sorted(wanted | found):
+        if name not in found:
+            yield f"{name} is missing"
+        elif name not in wanted:
+            yield f"{name} belongs to no published suite; remove it"
+        elif (fresh / name).read_bytes() != (published / name).read_bytes():
+            yield f"{name} is out of date"
+
+
+def _generated_files(root):
+    return {file.relative_to(root) for pattern in (INDEX, "*/*/*") for file in root.glob(pattern)}
+
+
+def publish(fresh, published, suites):
+    names = (MANIFEST, *DATA_FILES)
+    for path in suites:
+        with new_folder(published / path, True, lambda file: file.name in names) as draft:
+            for name in names:
+                (draft / name).write_bytes((fresh / path / name).read_bytes())
+    write_text(published / INDEX, (fresh / INDEX).read_text(), force=True)
+
+
+def main(arguments=None, suites=SUITES):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--check", action="store_true", help="write nothing; exit 1 if stale")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent, metavar="DIR")
+    options = parser.parse_args(arguments)
+    with tempfile.TemporaryDirectory() as scratch:
+        fresh = Path(scratch)
+        problems = list(shortfalls(build(fresh, suites)))
+        if not problems and not options.check:
+            publish(fresh, options.out, suites)
+        problems = problems or list(differences(fresh, options.out))
+    print("\n".join(problems) or f"{len(suites)} suites in {options.out} are current")
+    return 1 if problems else 0
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except MxrefError as error:
+        sys.exit(f"Error: {error}")
