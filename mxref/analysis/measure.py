@@ -63,7 +63,7 @@ def dot_bound(a: object, b: object, config: Config | None = None, *, c: object =
     mxref.errors.MxrefError: no error bound holds: the product may overflow: ...
     """
     x, y, config = api.vector_operands(a, b, config, "auto")
-    return _bound(Pair(Operand(x), Operand(y), config.apply_scales), config, _addend(c), "")
+    return _bound(Pair(Operand(x), Operand(y), config.apply_scales), config, _addend(c, config), "")
 
 
 def dot_error(
@@ -79,7 +79,7 @@ def dot_error(
     pair = Pair(Operand(x), Operand(y), config.apply_scales)
     compute = api.block_dot if isinstance(a, Block) and isinstance(b, Block) else api.dot
     inputs = given_values(a, pair.a), given_values(b, pair.b)
-    return report(compute(x, y, config, c=c), pair, config, _addend(c), product_of(*inputs))
+    return report(compute(x, y, config, c=c), pair, config, _addend(c, config), product_of(*inputs))
 
 
 def matmul_bound(a: object, b: object, config: Config | None = None, *, c: object = None) -> Array:
@@ -149,7 +149,7 @@ def _bound(pair: Pair, config: Config, c: mpq, where: str) -> mpq:
 def _entries(
     rows: list[Operand], columns: list[Operand], config: Config, c: object
 ) -> Iterator[tuple[int, int, Pair, mpq]]:
-    matrix = api.matrix_addend(c, (len(rows), len(columns)))
+    matrix = api.matrix_addend(api.rounded_addend(c, config), (len(rows), len(columns)))
     addends = None if matrix is None else to_reals(matrix)
     for entry in track(range(len(rows) * len(columns)), "Bounding"):
         i, j = divmod(entry, len(columns))
@@ -161,8 +161,8 @@ def _read_once(x: object) -> Quantized | Block | ValueArray:
     return x if isinstance(x, Quantized | Block) else as_array(x)
 
 
-def _addend(c: object) -> mpq:
-    return ZERO if c is None else _finite(to_real(c))
+def _addend(c: object, config: Config) -> mpq:
+    return ZERO if c is None else _finite(to_real(api.rounded_addend(c, config)))
 
 
 def _finite(x: Real) -> mpq:

@@ -159,9 +159,7 @@ def _check_padding(scales: Array, elements: Array, config: Config, axis: int, le
     for scale, codes in zip(last_scales, padding[rows], strict=True):
         is_zero = all(config.element.decode(code).is_zero for code in codes)
         if not is_zero and not config.scale.decode(scale).is_nan:
-            raise MxrefError(
-                f"the element codes past length {length} are padding, but are not zero"
-            )
+            raise MxrefError(f"the codes past length {length} are padding, but are not zero")
 
 
 def checked_axis(axis: object, ndim: int) -> int:

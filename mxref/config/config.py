@@ -134,7 +134,7 @@ class Config:
         True, read.boolean, "BOOL", "False leaves the scales out, for the raw sum of products.")
     addend: Format | None = _sum(
         None, read.optional(read.coded_format), "FORMAT",
-        "Give each case of a suite an addend c, in this format.")
+        "Format that the addend c is rounded to. In a suite, this adds a port for it.")
 
     output: Format = _output("fp32", get_format, "FORMAT", "Format of the result, or exact.")
     output_rounding: Rounding = _output(
@@ -251,7 +251,7 @@ class Config:
                     f"{name}={value} does not apply to the accumulator {self.accumulator}, "
                     "which has its own order and rounding"
                 )
-        # The running sum is aligned by its exponent, so the output must be a format that has one.
+        # The running sum is aligned by its exponent, so the output format must have one.
         is_float = isinstance(self.output, FloatFormat)
         if (
             adder.fraction_bits is not None

@@ -24,7 +24,7 @@ from mxref.scalar.array import (
 )
 from mxref.scalar.floats import FP32, FP64, FloatFormat
 from mxref.scalar.formats import Format
-from mxref.scalar.real import floor_log2, to_float
+from mxref.scalar.real import to_float
 from mxref.scalar.text import number_text
 from mxref.scalar.value import to_real
 
@@ -35,8 +35,7 @@ def fits(fmt: Format, host: FloatFormat) -> bool:
     """Say whether every value of `fmt` is one of `host`."""
     if not fmt.bounded or fmt.significant_bits > host.precision:
         return False
-    finest = fmt.step_exponent(floor_log2(fmt.min_positive)) or 0
-    return max(fmt.max, -fmt.min) <= host.max and finest >= floor_log2(host.min_positive)
+    return max(fmt.max, -fmt.min) <= host.max and fmt.least_step >= host.min_positive
 
 
 def is_float64(values: ValueArray) -> bool:
