@@ -114,11 +114,12 @@ def with_any_ends(fmt: Format) -> list[Format]:
 
 def suggested_adders(readings: Readings, length: int) -> list[AlignedAdder]:
     widths = [bits - 1 for bits in readings.precisions[:2]] or [25]
+    kinds: list[dict[str, Any]] = [{"fraction_bits": bits} for bits in widths]
     changes = (
-        {"group": group, "fraction_bits": bits, "rounding": rounding}
+        kind | {"group": group, "rounding": rounding}
+        for kind in [*kinds, {"entry": "tree"}]
         for group in _GROUPS
         if group < 2 * length
-        for bits in widths
         for rounding in ("toward_zero", "ties_even")
     )
     return list(varied(AlignedAdder(group=1), changes))

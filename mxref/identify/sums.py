@@ -108,8 +108,10 @@ class SumSpace(Space):
             yield base | {"product": fmt}
 
     def kind(self, guess: Guess) -> object:
-        kinds = type(guess.get("accumulator")), type(guess.get("product"))
-        return kinds, guess.get("across_blocks") == "accumulator"
+        accumulator = guess.get("accumulator")
+        is_tree = isinstance(accumulator, AlignedAdder) and accumulator.entry == "tree"
+        scales_first = guess.get("across_blocks") == "accumulator"
+        return type(accumulator), type(guess.get("product")), is_tree, scales_first
 
     def _adders(self) -> list[AlignedAdder]:
         return registers.suggested_adders(self.readings, self.terms.length)
@@ -191,7 +193,10 @@ class SumSpace(Space):
         yield from combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
         yield from combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
         yield from combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
-        yield from combined(accumulator=self._precisions(fmt), order=self._orders()[:2])
+        yield from combined(accumulator=self._precisions(fmt, range(2, 66)), order=_ORDERS[:2])
+        as_read = list(self._precisions(fmt, self.readings.precisions))
+        yield from combined(accumulator=as_read, order=self._orders())
+        yield from combined(accumulator=as_read, order=_ORDERS[:2], lanes=self._lanes())
         yield from combined(accumulator=[*registers.COMMON[:6], *self.suggested], product=[fmt])
         yield from combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
         yield from combined(product=registers.COMMON, product_rounding=modes)
@@ -211,9 +216,9 @@ class SumSpace(Space):
         low = -fmt.fraction_bits if isinstance(fmt, FixedFormat) else self.readings.products.low
         return registers.fixed_formats(low, highs)
 
-    def _precisions(self, fmt: Format) -> Iterable[Format]:
+    def _precisions(self, fmt: Format, precisions: Iterable[int]) -> Iterable[Format]:
         original = fmt if isinstance(fmt, FloatFormat) else FP32
-        return registers.varied(original, ({"precision": bits} for bits in range(2, 66)))
+        return registers.varied(original, ({"precision": bits} for bits in precisions))
 
     def finishing_touches(self, guess: Guess) -> list[Guess]:
         """Prefer fused to a wide product, and an exact sum or a GPU to any other aligned adder.
