@@ -86,7 +86,7 @@ def block_dot(a: object, b: object, config: Config | None = None, *, c: object =
     x, y, config = vector_operands(a, b, config, "auto")
     if len(x) != 1:
         raise MxrefError(f"block_dot takes one block of each operand, not {len(x)}; use dot")
-    return dot_quantized(x, y, config, _addend(c), one_block=True)
+    return dot_quantized(x, y, config, _addend(c, config), one_block=True)
 
 
 def dot(
@@ -95,14 +95,15 @@ def dot(
     """Return the dot product of two vectors, plus `c` if given (OCP MX 6.2).
 
     Raw operands are quantised by `config`; quantised ones keep their own formats. The flags are
-    those raised at any step after quantisation.
+    those raised at any step after quantisation. `c` is first rounded to nearest in
+    `config.addend` if that is set, and otherwise, on a GPU, in the output format.
 
     >>> dot([1, 2, 3], [4, 5, 6])
     <fp32 0x42000000 = 32>
     """
     x, y, config = vector_operands(a, b, config, engine)
     engines = bulk_products.dot_quantized, dot_quantized
-    return _run(engine, x.element_codes.size // 4, *engines, x, y, config, _addend(c))
+    return _run(engine, x.element_codes.size // 4, *engines, x, y, config, _addend(c, config))
 
 
 def explain(a: object, b: object, config: Config | None = None, *, c: object = None) -> Trace:
@@ -110,7 +111,7 @@ def explain(a: object, b: object, config: Config | None = None, *, c: object = N
     x, y, config = vector_operands(a, b, config, "auto")
     steps: list[Step] = []
     one_block = isinstance(a, Block) and isinstance(b, Block)
-    return Trace(dot_quantized(x, y, config, _addend(c), steps, one_block), tuple(steps))
+    return Trace(dot_quantized(x, y, config, _addend(c, config), steps, one_block), tuple(steps))
 
 
 def matmul(
@@ -124,7 +125,7 @@ def matmul(
     [[13.0, 16.0]]
     """
     x, y, config = matrix_operands(a, b, config, engine)
-    addend = matrix_addend(c, (x.shape[0], y.shape[1]))
+    addend = matrix_addend(rounded_addend(c, config), (x.shape[0], y.shape[1]))
     engines = bulk_products.matmul_quantized, matmul_quantized
     return _run(engine, x.element_codes.size * y.shape[1] // 4, *engines, x, y, config, addend)
 
@@ -167,6 +168,18 @@ def matrix_operands(
     return _quantized_pair(x, y, checked_config(config), engine)
 
 
+def rounded_addend(c: object, config: Config) -> object:
+    """Return `c` as the hardware takes it: rounded to `addend`, or on a GPU to the output.
+
+    With neither, it stays exact. A number gives a number, and an array an array.
+    """
+    fmt = config.addend or (config.output if isinstance(config.accumulator, str) else None)
+    if c is None or fmt is None:
+        return c
+    rounded = round_array(c, fmt)
+    return rounded if rounded.ndim else rounded[()]
+
+
 def matrix_addend(c: object, shape: tuple[int, int]) -> ValueArray | None:
     if c is None:
         return None
@@ -197,8 +210,8 @@ def _round_each(
     return from_reals(fmt, (result for result, _ in results), x.shape)
 
 
-def _addend(c: object) -> Real | None:
-    return None if c is None else to_real(c)
+def _addend(c: object, config: Config) -> Real | None:
+    return None if c is None else to_real(rounded_addend(to_real(c), config))
 
 
 def _operand(x: object) -> Quantized | ValueArray:

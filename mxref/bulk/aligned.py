@@ -73,7 +73,7 @@ def nominal_exponents(x: Floats, fmt: Format) -> Array:
     exponents = np.where(exponents == 0x7FF, 0, exponents - 1023)
     if fmt.tiny_below is None:
         return np.where(x.head == 0, 0, exponents)
-    return np.maximum(exponents, np.int16(fmt.tiny_below))
+    return np.maximum(exponents, np.int16(max(fmt.tiny_below, -2 * REACH)))
 
 
 def tagged(x: Floats, fmt: Format, room: int = 1) -> Terms:
@@ -85,8 +85,10 @@ class AlignedArrays:
 
     def __init__(self, config: Config, adder: AlignedAdder, log: Log | None = None) -> None:
         self.config, self.adder, self.log, self.output = config, adder, log, config.output
-        formats = (*config.elements, config.scale, config.output)
-        require(all(map(is_within, formats)), "a format that is not moderate")
+        require(
+            all(map(is_within, (*config.elements, config.scale))),
+            "an input format that is not moderate",
+        )
         require((adder.fraction_bits or 0) <= _MAX_FRACTION_BITS, "a very wide adder")
         require(abs(adder.min_exponent or 0) <= REACH // 2, "a min_exponent out of reach")
         result = result_format(adder, config.output)
@@ -196,9 +198,9 @@ class AlignedArrays:
 
     def products(self, lanes: Lanes) -> Terms:
         terms = lanes.a.times(lanes.b, self.log)
-        edge = 2.0 ** (floor_log2(self.output.max) + 1)
-        if self.adder.entry != "late" or terms.values.high < edge:
+        if self.adder.entry != "late":
             return terms
+        edge = 2.0 ** (min(floor_log2(self.output.max), REACH) + 1)
         head = terms.values.head
         past = (np.abs(terms.values.to_odd()[0]) >= edge) & np.isfinite(head)
         if self.log is not None:
@@ -234,24 +236,26 @@ class AlignedArrays:
             return exact.add(sums if c is None else [*sums, c.values]), top
         places = np.where(top < _ALIVE, 0, top - bits).astype(np.int64)
         per_step = power_of_two(-places)
-        sums = [] if c is None else [self.cut_steps(c, per_step, np.trunc)]
+        sums = [] if c is None else [self.cut_steps(c, per_step)]
         if len(terms.tags):
-            sums.append(exact.add_along(self.cut_steps(terms, per_step, np.trunc)))
+            sums.append(exact.add_along(self.cut_steps(terms, per_step)))
         return exact.multiply(exact.add(sums), Floats.of(power_of_two(places), 1)), top
 
-    def cut_steps(self, terms: Terms, per_step: Array, to_integer: np.ufunc) -> Floats:
+    def cut_steps(self, terms: Terms, per_step: Array) -> Floats:
         """Return how many whole steps each term has."""
         require(len(terms.values.parts) == 1, "a term with more bits than float64")
         steps = terms.values.head * per_step
-        whole = to_integer(steps, out=steps if self.log is None else None)
+        np.trunc(steps, out=steps)
         if self.log is not None:
-            self.log.raise_where(INEXACT, whole != steps)
-        return Floats([whole], 0, 2.0 ** (terms.room + (self.adder.fraction_bits or 0)), DIGITS)
+            self.log.raise_where(INEXACT, steps / per_step != terms.values.head)
+        return Floats([steps], 0, 2.0 ** (terms.room + (self.adder.fraction_bits or 0)), DIGITS)
 
     def cut(self, x: Floats, places: Array) -> Floats:
         """Round down to multiples of ``2**places``."""
         require(len(x.parts) == 1, "a sum with more bits than float64")
-        step = power_of_two(np.where(x.head == 0, 0, places).astype(np.int64))
+        places = np.where(x.head == 0, 0, places).astype(np.int64)
+        require(x.low - int(places.max()) > -1000, "a term too far below the others to divide")
+        step = power_of_two(places)
         result = np.floor(x.head / step) * step
         if self.log is not None:
             self.log.raise_where(INEXACT, result != x.head)
@@ -292,7 +296,7 @@ class AlignedArrays:
 
     def flushed_sum(self, *terms: Floats) -> Floats:
         total = self.ieee_sum(*terms, mode=self.adder.rounding)
-        return flushed(total, self.limited.min_normal, self.log)
+        return flushed(total, self.limited, self.log)
 
 
 def _flushed_input(x: Floats, fmt: Format) -> Floats:

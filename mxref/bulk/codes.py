@@ -30,7 +30,7 @@ _TABLE_BITS: Final = 8
 
 def last_place(fmt: Format) -> int:
     """Return the exponent of a power of two that divides every value of a bounded format."""
-    return fmt.step_exponent(floor_log2(fmt.min_positive)) or 0
+    return floor_log2(fmt.least_step)
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ import numpy as np
 from mxref.bulk import exact
 from mxref.bulk.exact import Floats
 from mxref.bulk.random import Draws, RandomArrays
-from mxref.bulk.rounding import Log, rounder
+from mxref.bulk.rounding import Log, Rounder, rounder
 from mxref.config.config import Config
 from mxref.scalar.array import Array
 from mxref.scalar.formats import FixedFormat
@@ -35,15 +35,16 @@ def plus(terms: Sequence[Floats], log: Log | None, downward: bool = False) -> Fl
     return total
 
 
-def flushed(x: Floats, min_normal: float, log: Log | None) -> Floats:
-    """Return `x` with zeros of the same sign in place of subnormals."""
-    tiny = (np.abs(x.to_odd()[0]) < min_normal) & (x.head != 0)
+def flushed(x: Floats, register: Rounder, log: Log | None) -> Floats:
+    """Return `x` with `Format.zero_for` in place of each subnormal."""
+    tiny = (np.abs(x.to_odd()[0]) < register.min_normal) & (x.head != 0)
     if not tiny.any():
         return x
     if log is not None:
         log.flags |= UNDERFLOW | INEXACT
     result = x.only_where(~tiny)
-    np.copysign(result.head, x.head, out=result.head)
+    if register.format.has_negative_zero:
+        np.copysign(result.head, x.head, out=result.head)
     return result
 
 
@@ -64,7 +65,7 @@ class Keeper:
     def __call__(self, x: Floats, position: Array, offset: int = 0) -> Floats:
         draws = None if self.rounder.holds(x) else self.draws(position, offset)
         result = self.rounder(x, draws, self.log)
-        return flushed(result, self.rounder.min_normal, self.log) if self.register.flush else result
+        return flushed(result, self.rounder, self.log) if self.register.flush else result
 
     def add(self, terms: Sequence[Floats], position: Array, offset: int = 0) -> Floats:
         return self(plus(terms, self.log, self.downward), position, offset)

@@ -136,6 +136,29 @@ def test_one_special_does_not_slow_a_long_dot_product(agree, special, accumulato
     agree(mxref.dot, x, gaussian(2000, seed=1), config)
 
 
+@pytest.mark.parametrize("mode", ["ties_even", "toward_negative"])
+@pytest.mark.parametrize("zero", [0.0, -0.0])
+def test_sign_of_a_long_sum_of_zeros_in_uneven_groups(agree, mode, zero):
+    config = Config(lanes=3, across_blocks="accumulator", accumulator_rounding=mode)
+    agree(mxref.dot, np.full(320, zero), np.ones(320), config, c=zero)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"accumulator": "exact", "output": "exact"}, Fraction(1, 10)),
+        ({"accumulator": "exact", "output": "exact", "addend": "e4m3"}, Fraction(13, 128)),
+        ({"accumulator": "b200"}, Fraction(0xCCCCCD, 1 << 27)),  # Cut, it would end in C.
+    ],
+)
+def test_the_addend_is_rounded_to_what_the_hardware_takes(settings, expected):
+    x, config = np.zeros((20, 32)), Config(**settings)
+    assert mxref.dot(x[0], x[0], config, c="0.1") == expected
+    assert mxref.block_dot(x[0], x[0], config, c="0.1") == expected
+    assert mxref.explain(x[0], x[0], config, c="0.1").result == expected
+    assert mxref.matmul(x, x.T, config, c="0.1")[3, 4] == expected
+
+
 def test_a_wrong_guess_changes_no_result(agree, monkeypatch):
     monkeypatch.setattr(chains, "_guess", lambda rounder, total, terms, _: np.ones(len(terms) + 1))
     agree(mxref.dot, gaussian(1000), gaussian(1000, seed=1), scalar_calls=32)

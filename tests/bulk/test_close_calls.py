@@ -54,7 +54,7 @@ def test_numbers_a_hair_from_where_the_result_changes(name, mode):
 
 
 @pytest.mark.parametrize("mode", ROUNDINGS)
-@pytest.mark.parametrize(("scale", "bits"), [("ue4m3", 2), ("fp16", 16), ("bf16", None)])
+@pytest.mark.parametrize(("scale", "bits"), [("ue4m3", 2), ("fp16", 32), ("bf16", None)])
 def test_quotients_beside_a_boundary(scale, bits, mode):
     config = Config(
         scale=scale, tensor_scale=0.3, block_size=3, element_rounding=mode, random_bits=bits

@@ -17,6 +17,7 @@ from mxref.blocks import tensors as scalar_tensors
 from mxref.bulk import products, tensors
 from mxref.bulk.guard import attempt
 from mxref.config.config import POWER_OF_TWO_RULES
+from mxref.config.gpus import UNITS
 from mxref.scalar.array import as_array, storage, to_reals
 from mxref.scalar.modes import ROUNDINGS, get_overflow
 from mxref.scalar.random import SeededBits
@@ -127,6 +128,30 @@ def matmul(rng):
     return compare(products.matmul_quantized, scalar_products.matmul_quantized, a, b, config, c)
 
 
+def gpu(rng):
+    """Use the real units on sparse operands, where a single term or the addend decides."""
+    unit, np_rng = rng.choice(UNITS), np.random.default_rng(rng.getrandbits(32))
+    config = mxref.Config(
+        element=rng.choice(unit.elements.split()),
+        accumulator=unit.adder,
+        output=unit.output,
+        scale=unit.scale or "e8m0",
+        block_size=unit.block_size or unit.adder.group,
+    )
+    length, density = max(unit.adder.group, config.block_size), rng.choice([0.1, 0.4, 1])
+
+    def spread_out(*shape):
+        sizes = np.exp2(np_rng.integers(-rng.choice([1, 12, 30]), 8, shape))
+        return np_rng.standard_normal(shape) * sizes * (np_rng.random(shape) < density)
+
+    a, b = (
+        mxref.quantize(spread_out(4, length), config),
+        mxref.quantize(spread_out(length, 4), config, 0),
+    )
+    c = mxref.round_array(spread_out(4, 4) * 2.0 ** rng.randint(-20, 8), config.output)
+    return compare(products.matmul_quantized, scalar_products.matmul_quantized, a, b, config, c)
+
+
 def _operation(rng):
     name = rng.choice(["round", "quantize", "dequantize", "block-dot", "dot", "matmul", "mma"])
     source = rng.choice(["fp32", "fp32", "fp64", "bf16", "e5m2", "fixed64.32"])
@@ -160,7 +185,7 @@ def suite(rng):
     return compare_cases(operation, samples.cases(rng, operation, rng.choice([5, 20]))) > 0
 
 
-TRIALS = [rounding, quantization, keyed_quantization, dequantization, dot, matmul, suite]
+TRIALS = [rounding, quantization, keyed_quantization, dequantization, dot, matmul, gpu, suite]
 
 
 def soak(seconds, first_seed=0):
