@@ -71,7 +71,7 @@ class Directed:
             yield from kind(operation, self.screen.input_classes, chance).families()
 
     def _distinct(self, core_only: bool, rounds: int, tries: int) -> Iterator[_Row]:
-        seen: set[str | bytes] = set()
+        seen: set[tuple[int, ...] | bytes] = set()
         cases = (
             case
             for number in range(rounds)
@@ -80,7 +80,7 @@ class Directed:
         dtype = batch_dtype(self.operation.inputs)
         for case in islice(cases, tries):
             for label, row in self._with_random_words(case):
-                key = str(row) if dtype.hasobject else np.array(row, dtype).tobytes()
+                key = tuple(row) if dtype.hasobject else np.array(row, dtype).tobytes()
                 if key not in seen:
                     seen.add(key)
                     yield label, row

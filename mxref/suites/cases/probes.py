@@ -46,6 +46,8 @@ def tail(place: str, distance: int) -> Dyadic:
     >>> tail("above_tie", 4), tail("below_exact", 3)
     ((9, -4), (7, -3))
     """
+    if place == "two_bits":  # Sticky bits must be ORed: these two cancel in a parity or a sum.
+        return (1 << (distance - 1)) + (3 if distance > 2 else 1), -distance
     halves, nudge = PLACES[place]
     return ((halves << (distance - 1)) + nudge, -distance) if nudge else (halves, -1)
 

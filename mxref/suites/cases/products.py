@@ -33,7 +33,11 @@ class ProductCases(TermCases):
 
     @cached_property
     def _ranks(self) -> list[list[int]]:
-        return [self.codes(name).ranks(self.chance, 130) for name in "ab"]
+        """The magnitudes of each operand, with the one that fixed point has only below zero."""
+        return [
+            codes.ranks(self.chance, 130) + [codes.max_rank + 1] * codes.is_fixed
+            for codes in (self.factors.a, self.factors.b)
+        ]
 
     def _product(self, ranks: Pair) -> Dyadic:
         (x, e), (y, f) = self.factors.a.magnitude(ranks[0]), self.factors.b.magnitude(ranks[1])

@@ -10,6 +10,7 @@ from gmpy2 import mpq
 from mxref.blocks.convert import Converter
 from mxref.config.config import POWER_OF_TWO_RULES
 from mxref.limits import MAX_EXPONENT
+from mxref.scalar.floats import FP32
 from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.random import SeededBits
 from mxref.scalar.real import rational
@@ -63,6 +64,8 @@ class QuantizeCases(PortCases):
         yield Family(self.specials(), size * len(x.specials), 2)
         yield Family(self.special_blocks(), 80)
         yield Family(self.nan_beside_maximum(), size, 2)
+        if self.config.tensor_scale == "auto":
+            yield Family(self.tiny_tensors(), 100, 2)
         if self.config.scale_rule not in (*POWER_OF_TWO_RULES, "given"):
             yield Family(self.scale_rounding(), 500, 4)
         yield Family(self.each_code(self.ports[0]), 1 << x.width if x.width <= 8 else 16)
@@ -109,8 +112,10 @@ class QuantizeCases(PortCases):
         high = min(scale.top, x.top - element.top - 1 - offset)
         low = x.normal - element.low + 2 - offset + x.precision * x.is_fixed
         binade = self.chance.between(min(max(scale.normal, low), high), high)
-        width = self.chance.between(1, scale.precision)
-        return self.chance.odd(width), binade - width + 1
+        odd = self.chance.odd(self.chance.between(1, scale.precision))
+        if self.config.tensor_scale == "auto":  # The tensor scale is then a power of two.
+            odd = dyadic_of(scale.format.max)[0]
+        return odd, binade + 1 - odd.bit_length()
 
     def _fill(self, hand: Iterable[Probe | None], anchor: int) -> Words:
         """Return a block of probes. One so large that it would change the scale is cut back."""
@@ -321,12 +326,24 @@ class QuantizeCases(PortCases):
         """Yield maxima that put the unrounded scale on each probe of the scale format."""
         x, chance = self.x, self.chance
         n, e = (1, 0) if self.config.scale_rule == "p3109" else dyadic_of(self.config.element.max)
-        if self.config.tensor_scale != "auto":
-            n, e = n * self._tensor[0], e + self._tensor[1]
-        probes = Probes(chance, self.config.scale, lambda _: x.precision - n.bit_length())
+        # A tensor of one block has the largest block scale, and it is its own scale that rounds.
+        is_auto = self.config.tensor_scale == "auto"
+        factor = dyadic_of(self.config.scale.max) if is_auto else self._tensor
+        n, e = n * factor[0], e + factor[1]
+        probes = Probes(
+            chance, FP32 if is_auto else self.config.scale, lambda _: x.precision - n.bit_length()
+        )
         first = [*probes.ends(), *islice(probes.stickies(), 120)]
         later = [probe for place in PLACES for probe in probes.everywhere(place)]
         for probe in chance.shuffled(first) + chance.shuffled(later):
             rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
             rank = min(max(rank + probe.nudge * (is_exact or probe.nudge > 0), 0), x.max_rank)
             yield f"scale/{probe.label}", self._topped(self._under(rank), None, rank, chance.flip())
+
+    def tiny_tensors(self) -> Attempts:
+        """Yield a tensor scale of so few bits that the block scale and elements must make up."""
+        x, chance = self.x, self.chance
+        n, e = dyadic_of(self.config.element.max * self.config.scale.max * FP32.min_positive)
+        for sixteenths, _ in chance.cross(range(1, 160), range(4)):
+            rank = min(x.rank(n * (16 * sixteenths + chance.bits(4)), e - 8)[0], x.max_rank)
+            yield "underflow/tensor", self._topped(self._under(rank), None, rank, chance.flip())

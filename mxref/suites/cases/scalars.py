@@ -8,7 +8,7 @@ from mxref.scalar.arithmetic import unrounded
 from mxref.scalar.real import NAN, dyadic, order_key
 from mxref.suites.cases.chance import SIGNS
 from mxref.suites.cases.codes import Dyadic, lead, plus, reduced
-from mxref.suites.cases.family import Attempts, Family
+from mxref.suites.cases.family import Attempts, Family, labelled
 from mxref.suites.cases.generic import PortCases, class_of
 from mxref.suites.cases.probes import PLACES, Probe, Probes, first_change
 from mxref.suites.operations.base import Words
@@ -81,6 +81,7 @@ class ArithmeticCases(RoundCases):
             yield Family(self.hard_significands(), 400, 4)
         if name == "fma":
             yield Family(self.triples(), 600, 4)
+            yield Family(self.far_stickies(), 400, 4)
 
     def _words(self, *operands: Dyadic, nudge: int = 0) -> Words:
         """Return the nearest operands, the first one nudged. For sub, `b` is what is added."""
@@ -204,8 +205,7 @@ class ArithmeticCases(RoundCases):
         for bit, is_tie, nudge, _ in chance.cross(bits, SIGNS, (1, -1), range(8)):
             factor, sign = chance.odd(other), chance.sign()
             if name == "sqrt":
-                root = (1 << kept) + nudge * (2 * chance.bits(bit // 2) + 1 + (not is_tie))
-                yield "round/hard", self._words((root**2, -2 * kept), nudge=chance.sign())
+                yield labelled("round/hard", self._hard_root(kept + is_tie, nudge, bit // 2))
             elif name == "div":
                 modulus = 1 << max(kept + is_tie + other - wide - chance.flip(), 1)
                 quotient = nudge * chance.pick((1, 3)) * pow(factor, -1, modulus) % modulus
@@ -219,6 +219,36 @@ class ArithmeticCases(RoundCases):
                 terms = [(sign * n, 1 - wide), (factor, 1 - other)]
                 addend = chance.sign() * chance.odd(2), chance.between(-kept, 0)
                 yield "round/hard", self._words(*terms, *[addend] * (name == "fma"))
+
+    def _hard_root(self, width: int, side: int, size: int) -> Words | None:
+        """Return an input whose root is a hair to one side of an odd number of `width` bits."""
+        chance, wide = self.chance, self.codes("a").precision
+        for _ in range(12 if width <= 256 else 0):
+            dropped, root = 2 * width - wide - chance.flip(), 1
+            excess = 1 + 8 * chance.bits(size + 1) if side < 0 else -7 - 8 * chance.bits(size + 1)
+            for bit in range(3, dropped):  # Hensel's lemma: the square ends in `excess`.
+                root += ((root * root - excess) >> bit & 1) << (bit - 1)
+            for n in (root, -root):
+                n = n % (1 << max(dropped - 1, 1)) | 1 << (width - 1)
+                if n.bit_length() == width and (n * n).bit_length() == dropped + wide:
+                    return self._words((n * n - excess, -2 * width))
+        return None
+
+    def far_stickies(self) -> Attempts:
+        """Yield an fma that a product or addend far below decides, as a wider format would not."""
+        chance, kept = self.chance, self.codes("y").precision
+        wide = min(self.codes(name).precision for name in "ab")
+        gaps = chance.spread(2, 3 * kept + 8, 130)
+        for gap, side, is_tie, _ in chance.cross(gaps, (1, -1), (1, 1, 0), range(4)):
+            sign, factor = chance.sign(), chance.odd(chance.between(2, max(min(wide, kept), 2)))
+            other = chance.odd(kept + is_tie) // factor | 1
+            product = self._factors((sign * other, -kept), (factor, 0))
+            yield f"sticky/addend/d={gap}", self._words(*product, (side, -kept - gap))
+        for bits, is_cube, _ in chance.cross(chance.spread(1, wide - 1, 130), SIGNS, range(8)):
+            x, sign = 1 << bits, chance.sign()  # The product is 1 - x**-2, or 1 + x**-3.
+            other = (x * x - x + 1, -2 * bits) if is_cube else (x - 1, -bits)
+            addend = chance.sign() * (chance.odd(kept) ^ chance.flip()), 1 - kept
+            yield "sticky/product", self._words((sign * (x + 1), -bits - kept), other, addend)
 
     def triples(self) -> Attempts:
         axes = [

@@ -74,6 +74,12 @@ class ScaleCases(TermCases):
         chance, scale, a = self.chance, self.codes("sa"), self.factors.a
         named = [("second", scale.code(2)), *scale.landmarks, *scale.specials]
         named = list({code: (name, code) for name, code in named}.values())
+        every = dict.fromkeys(range(self.length), (a.one, self.factors.b.one))
+        for block, (name, code), side in chance.cross(range(self.blocks), scale.specials, SIGNS):
+            # With no zero among the products, Inf in place of a NaN scale stays Inf.
+            scales = {block: (code, scale.one) if side else (scale.one, code)}
+            for pairs in (every, self.ordinary_pairs()):
+                yield f"special/{name}/scale", self.words(pairs, scales)
         for kind in ("number", "zero", "cancelled", "inf"):
             for (x, one), (y, other), _ in chance.cross(
                 named, named, range(1 + (kind == "number"))
@@ -92,9 +98,6 @@ class ScaleCases(TermCases):
                 elif kind == "inf":
                     pairs = {slots[0]: self.with_partner(0, chance.pick(a.infinities), 0, False)}
                 yield label, self.words(pairs, {block: (one, other)})
-        for block, (name, code), side in chance.cross(range(self.blocks), scale.specials, SIGNS):
-            pair = (code, scale.one) if side else (scale.one, code)
-            yield f"special/{name}/scale", self.words(self.ordinary_pairs(), {block: pair})
         for code, (name, end), side in chance.cross(self._scale_codes, named, SIGNS):
             yield self._under_scales((code, end) if side else (end, code), f"scale/{name}+any", 2)
 

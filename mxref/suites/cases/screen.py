@@ -55,7 +55,7 @@ class Screen:
         results = [port for port in operation.outputs if port.is_numeric]
         # Quantize puts a NaN in the scale if the elements have none.
         holders = results[:1] if isinstance(operation, Quantize) else results
-        may_refuse = not all(port.format.has_nan for port in holders)
+        self._may_refuse = may_refuse = not all(port.format.has_nan for port in holders)
         self.input_classes = without
         """The classes that no input should hold: a NaN is no use if the result cannot be one."""
         if may_refuse and not isinstance(operation, Quantize):
@@ -119,17 +119,20 @@ class Screen:
         operation, passed = self.operation, np.ones(len(cases), bool)
         outputs = operation.outputs
         results = np.zeros((len(cases), field_count(outputs)), batch_dtype(outputs))
-        pending = [(0, len(cases))] if len(cases) else []
+        # One refusal sends a whole batch back, so the likely ones go singly from the start.
+        is_risky = np.zeros(len(cases), bool)
+        for port in operation.inputs if self._may_refuse else ():
+            is_risky |= codes_of(port.format).is_in("inf", port_codes(port, cases)).any(axis=1)
+        pending = [np.flatnonzero(~is_risky), *np.flatnonzero(is_risky)[:, None]]
         while pending:
-            start, stop = pending.pop()
+            rows = pending.pop()
             try:
-                if stop - start == 1:
-                    results[start] = operation.evaluate(cases[start].tolist())
-                else:
-                    results[start:stop] = evaluate_batch(operation, cases[start:stop])
+                if len(rows) == 1:
+                    results[rows[0]] = operation.evaluate(cases[rows[0]].tolist())
+                elif len(rows):
+                    results[rows] = evaluate_batch(operation, cases[rows])
             except MxrefError:
-                passed[start] &= stop - start > 1
-                step = 256 if stop - start > 256 else 1
-                starts = range(start, stop, step) if stop - start > 1 else ()
-                pending += [(first, min(first + step, stop)) for first in starts]
+                passed[rows] = len(rows) > 1
+                pieces = -(-len(rows) // 256) if len(rows) > 256 else len(rows)
+                pending += np.array_split(rows, pieces) if pieces > 1 else []
         return results, passed

@@ -54,7 +54,7 @@ class SiteCases(TermCases):
         low, top = self.window
         if top == self.factors.top:
             top = lead(
-                (self.factors.largest[0] * max(len(site.others) - 3, 1), self.factors.largest[1])
+                (self.factors.largest[0] * max(len(site.others) - 1, 1), self.factors.largest[1])
             )
         if not site.node.is_scaled:
             return low, top
@@ -98,6 +98,9 @@ class SiteCases(TermCases):
         if binade <= step:
             return int(binade == step), step
         head = self.factors.significand(min(binade - step, 8))
+        largest = self.factors.largest[0]  # In the top binade, few other products exist.
+        if largest.bit_length() <= binade - step and not self.chance.bits(2):
+            head = largest
         steps = head << (binade - step + 1 - head.bit_length())
         return steps | parity | self.chance.pick((0, 0, 2)) * (binade - step > 1), step
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain, cycle
 from typing import Final
 
 from mxref.scalar.floats import FloatFormat
@@ -41,10 +42,11 @@ class SumCases(SiteCases):
             yield Family(self.stickies(group), *((100, 1) if is_idle else (260, 8)))
             yield Family(self.range_ends(group), 200, 3)
             yield Family(self.approaches(group), 60, 2)
-            yield Family(self.tiny_stickies(group), 60, 3)
+            yield Family(self.tiny_stickies(group), 70, 3)
             yield Family(self.each_binade(group), 40, 2)
         yield Family(self.gaps(self._block_sites), 4 * widest + 16, 10)
         yield Family(self.cancellations(sites or self._block_sites), 3 * widest + 16, 3)
+        yield Family(self.far_outside(self._block_sites), 300, 2)
         yield Family(self.swallowed(), 2 * self.length, 3)
         yield Family(self.dense(), 60, 3)
         if self.blocks > 1 or self.addend:
@@ -94,10 +96,10 @@ class SumCases(SiteCases):
         able = {n: [site for site, depth in depths if depth >= n] for n in distances}
         first = dict.fromkeys([*STICKY_PLACES[:2], *decisive_places(node.mode)])
         for distance, (place, parity), negative in chance.cross(distances, first, SIGNS):
-            some = chance.sample(able[distance], 4)
+            some = chance.sample(able[distance], 10)
             words = first_of(self.probe(x, place, parity, distance, negative) for x in some)
             yield labelled(f"sticky/{node.stage}/{place}/d={distance}", words)
-        for places in (decisive_places(node.mode), STICKY_PLACES):
+        for places in (decisive_places(node.mode), (*STICKY_PLACES, ("two_bits", 0))):
             for site, distance, (place, parity) in chance.cross(sites, distances, places):
                 if self.depth(site) >= distance:
                     words = self.probe(site, place, parity, distance, chance.flip())
@@ -113,15 +115,32 @@ class SumCases(SiteCases):
         if node.stage == "output" and self._is_rounded_before_output:
             span = min(span, self.nodes[0].format.significant_bits - 1)
         distances = chance.spread(2, min(span + 1, codes.low - low, 64), 64)
-        for places in (decisive_places(node.mode), STICKY_PLACES[:3]):
-            for distance, turn, (place, parity) in chance.cross(
-                distances, chance.spread(0, codes.normal - codes.low, 32), places
-            ):
+        first, turns = [*decisive_places(node.mode), ("two_bits", 0)], codes.normal - codes.low
+        once = ((d, chance.between(0, turns), x) for d, x in chance.cross(distances, first))
+        later = (
+            chance.cross(distances, chance.spread(0, turns, 32), places)
+            for places in (first[:-1], STICKY_PLACES[1:])
+        )
+        for distance, turn, (place, parity) in chain(once, *later):
+            words = None
+            for site in chance.sample(sites, 3):
                 binade = codes.low - 1 + turn % (span - distance + 2)
-                site = chance.pick(sites)
                 steps, step = self.steps(site, binade, parity)
-                words = self.aim(site, steps, step, tail(place, distance), chance.flip())
-                yield labelled(f"underflow/{node.stage}/{place}/d={distance}", words)
+                words = words or self.aim(site, steps, step, tail(place, distance), chance.flip())
+            yield labelled(f"underflow/{node.stage}/{place}/d={distance}", words)
+
+    def far_outside(self, sites: list[Site]) -> Attempts:
+        """Yield results at every distance outside the output's range, where an exponent wraps."""
+        chance, output, (low, top) = self.chance, self.output, self.reach(sites[0])
+        spans = {"underflow": (low, output.low - 1), "overflow": (output.top + 1, top)}
+        for name, span in spans.items():
+            for binade, sign in zip(chance.shuffled(chance.spread(*span, 200)), cycle((1, -1))):
+                odds = [self.factors.significand(binade - low + 1), 1]
+                words = first_of(
+                    self.meet(x, (sign * n, binade + 1 - n.bit_length()), (0, 0), False)
+                    for x, n in zip(chance.sample(sites, 2), odds, strict=False)
+                )
+                yield labelled(f"{name}/far", words)
 
     def approaches(self, sites: list[Site]) -> Attempts:
         """Yield sums that miss a threshold of the range by each power of two that they can."""

@@ -259,6 +259,10 @@ class TermCases(PortCases):
 
     def coded(self, ranks: Pair, negative: bool) -> Pair:
         first, second = self.factors.signed(negative)
+        if not ranks[0] and not self.factors.a.negative_zero:  # That zero cannot carry a sign.
+            first, second = False, negative
+        elif not ranks[1] and not self.factors.b.negative_zero:
+            first, second = negative, False
         return self.factors.a.code(ranks[0], first), self.factors.b.code(ranks[1], second)
 
     def shown(self, pairs: dict[int, Pair], top: int, c: int | None = None) -> Words:
