@@ -16,6 +16,7 @@ from mxref.rtl.wiring import TOP, Connections, Wiring, connect
 from mxref.storage.writing import refuse_existing, write_text
 from mxref.suites.exports import refuse_suite_file
 from mxref.suites.exports.header import settings_text
+from mxref.suites.lines import layout_of
 from mxref.suites.ports import Port, field_count
 from mxref.suites.suite import Suite
 
@@ -45,6 +46,9 @@ class Side(NamedTuple):
     signals: list[Signal]
     fields: int
     pieces: int
+    """Checksum pieces in the widest code."""
+    length: int
+    """Bytes in a line."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +91,7 @@ class Bench:
         """The outputs that the design lacks."""
         return [signal.port.name for signal in self.sides[1].signals if not signal.theirs]
 
-    def _side(self, ports: Sequence[Port]) -> Side:
+    def _side(self, ports: tuple[Port, ...]) -> Side:
         packing, connections = self.wiring.packing, self.connections
         signals = [
             Signal(
@@ -102,7 +106,7 @@ class Bench:
             for port in ports
         ]
         pieces = -(-max(port.bits for port in ports) // checks.PIECE_BITS)
-        return Side(signals, field_count(ports), pieces)
+        return Side(signals, field_count(ports), pieces, layout_of(ports).length)
 
     def write(self, force: bool = False) -> None:
         self._check_files()

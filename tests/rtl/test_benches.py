@@ -64,6 +64,7 @@ DAMAGE = {
     "empty": lambda text: "",
     "short": lambda text: "".join(text.splitlines(True)[:-1]),
     "cut": lambda text: text[:-3],
+    "same value, fewer digits": lambda text: re.sub(r"\b0(?=\w)", "", text),
     "long": lambda text: text + text.splitlines(True)[0],
     "reordered": lambda text: "".join(text.splitlines(True)[::-1]),
     "x": lambda text: re.sub("[1-9a-f]", "x", text, count=1),
@@ -89,6 +90,9 @@ def assert_damage_fails(run, folder):
 @pytest.mark.parametrize("simulator", HDL)
 def test_a_damaged_vector_file_fails(cli, simulator):
     folder = make_suite(cli, "round --input bf16 --to fp16")
+    rewrite(
+        folder, inputs=["3f80", "4000", "0000"], expected=["3c00", "4000", "0000"], labels="abc"
+    )
     command = bench_command(cli, simulator, folder, write_table_design(folder, simulator))
     assert shell(command)[0] == 0
     assert_damage_fails(command.split("&&")[1], folder)
