@@ -74,6 +74,8 @@ def test_an_unknown_digit_is_marked(word):
         ("/*\n*/3c00 00 00\n", "line 2: expected 2 fields"),
         ("3c00 20\n", "line 1: flags is '20', too wide"),
         ("13c00 00\n", "too wide for fp16"),
+        ("_ 00\n", "y is '_', which is not hex"),
+        ("3c00 00 3c00\n00\n", "line 1: expected 2 fields"),
         ("-3c0 00\n", "y is '-3c0', which is not hex"),
         ("3c0\u0660 00\n", "not hex"),
         ("3c00 00\n/* open\n", "ends inside a /* comment"),

@@ -67,11 +67,12 @@ def wrongly_inert(operation, batch, most=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--inert", action="store_true")
-    parser.add_argument("presets", nargs="*", default=list(PRESETS))
+    parser.add_argument("--presets", nargs="+", default=list(PRESETS))
+    parser.add_argument("--operations", nargs="+", default=["quantize", "dequantize", "block-dot"])
     arguments, problems = parser.parse_args(), []
     print("| Operation | Preset | Cases | Faults | Default suite | Gaussian | Random bits |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    for name in ("quantize", "dequantize", "block-dot"):
+    for name in arguments.operations:
         for preset in arguments.presets:
             operation = operation_of(name, preset=preset)
             suite = default_suite(operation)

@@ -7,12 +7,14 @@ import numpy as np
 
 from mxref.errors import MxrefError
 from mxref.scalar.modes import Flags
+from mxref.scalar.random import SeededBits
 from mxref.scalar.text import hex_text, number_text
 from mxref.suites.cases.watch import watch
 from mxref.suites.check.changes import flags_text
 from mxref.suites.check.diagnosis import Explanation
 from mxref.suites.check.judge import Case, Verdict
 from mxref.suites.compare import Tolerance, ulp_distance, wrong_fields
+from mxref.suites.model import EXACT_MODEL
 from mxref.suites.operations import Operation
 from mxref.suites.ports import Port, field_name, ports_by_field
 from mxref.sums.trace import Recorder, Step
@@ -79,6 +81,10 @@ def trace_of(operation: Operation, case: Sequence[int]) -> list[Step]:
     if operation.name != "quantize":
         operation.evaluate(case, log=log)
         return steps
+    values = operation.read("x", operation.split(case), EXACT_MODEL)
+    largest = EXACT_MODEL.converter(operation.config, SeededBits(0)).largest(values)
+    scale = operation.outputs[0].value(operation.evaluate(case)[0])
+    log.record("maximum", (largest,), largest, note=f"the scale is {scale.hex()}")
     for event in watch(operation, case):
         log.record(*event)
     return steps

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from io import BufferedIOBase
+from itertools import chain, cycle
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class ResultReader:
         text = self._without_comments(text).lower().translate(_SEPARATORS)
         lines = text.split("\n")[:-1]
         self._has_prefixes = self._has_prefixes or self._shows_prefixes(text)
-        results = self._parse_padded(lines)
+        results = self._parse_together(lines)
         if results is not None:
             return results
         codes_read, unknown = [], []
@@ -124,15 +125,28 @@ class ResultReader:
                     return True
         return False
 
-    def _parse_padded(self, lines: list[str]) -> Results | None:
-        """Read at NumPy's speed lines whose fields, once tidied, all have their full width."""
-        tidy = "\n".join([*filter(None, map(" ".join, map(str.split, lines))), ""])
-        if self._has_prefixes:
-            tidy = ("\n" + tidy).replace("\n0x", "\n").replace(" 0x", " ")[1:]
-        tidy = tidy.replace("_", "")
+    def _parse_together(self, lines: list[str]) -> Results | None:
+        """Tidy lines into the exact layout, and read them at NumPy's speed. None if that fails."""
+        rows = list(filter(None, map(str.split, lines)))
+        if set(map(len, rows)) != {len(self.layout.fields)}:
+            return None
+        text = " " + " ".join(chain.from_iterable(rows))
+        text = (text.replace(" 0x", " ") if self._has_prefixes else text).replace("_", "")
+        words = text.split(" ")[1:]
+        is_padded = len(text) == len(rows) * self.layout.length
+        if not all(words) or (self._source.is_cut and not is_padded):
+            return None
+        padded = map(str.zfill, words, cycle([port.hex_digits for port, _ in self.layout.fields]))
+        gaps = cycle(" " * (len(self.layout.fields) - 1) + "\n")
+        tidy = "".join(map(str.__add__, padded, gaps))
+        if len(tidy) != len(rows) * self.layout.length:
+            return None
         codes = self.layout.parse_exact(tidy.translate(_AS_ZERO))
         marks = None if codes is None else self.layout.parse_exact(tidy.translate(_AS_ONE))
-        return None if codes is None or marks is None else Results(codes, marks != 0)
+        if codes is None or marks is None:
+            return None
+        self._is_padded &= is_padded
+        return Results(codes, marks != 0)
 
     def _parse_line(self, line: str, is_last: bool) -> list[int | None]:
         """Return the fields of a line, with None for one that has an unknown digit."""

@@ -18,6 +18,7 @@ from mxref.suites.faults.decoding import HOLDS_NAN, holding, operand_ports
 from mxref.suites.faults.fault import Fault, Mutant, Need, OnRows, configured, swapping
 from mxref.suites.faults.rounders import cut
 from mxref.suites.faults.sites import ANY, Place, Site, sites_of
+from mxref.suites.faults.suspects import resulting_in
 from mxref.suites.faults.trial import Meets, Trial
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import Product
@@ -199,7 +200,7 @@ def _cancelling_to_other_zero(operation: Operation) -> list[Mutant]:
         cancels = isinstance(x, mpq) and isinstance(y, mpq) and x and x == -y
         return (zero, zero) if cancels else (x, y)
 
-    return _adding(change, None, operation)
+    return _adding(change, resulting_in("zero"), operation)
 
 
 def _unfused(operation: Operation) -> list[Mutant]:

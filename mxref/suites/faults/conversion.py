@@ -18,7 +18,6 @@ from mxref.scalar.random import SeededBits
 from mxref.scalar.real import INF, NAN, ONE, ZERO, Real, dyadic, floor_log2, rational
 from mxref.scalar.rounding import round_real, round_to_steps
 from mxref.suites.cases.codes import codes_of
-from mxref.suites.cases.screen import port_codes
 from mxref.suites.faults.decoding import holding
 from mxref.suites.faults.fault import (
     Build,
@@ -33,7 +32,7 @@ from mxref.suites.faults.fault import (
     swapping,
 )
 from mxref.suites.faults.sites import sites_of
-from mxref.suites.faults.trial import Trial
+from mxref.suites.faults.suspects import at_an_end, leading_in, near_a_power
 from mxref.suites.operations import Operation
 
 
@@ -170,26 +169,6 @@ def _source(operation: Operation) -> Format:
     return operation.inputs[0].format
 
 
-def _at_an_end(trial: Trial, rows: Array) -> Array:
-    """Say which cases have a scale that is subnormal, or at an end of its range."""
-    codes, scales = codes_of(trial.operation.config.scale), trial.expected[rows, 0]
-    return np.asarray((scales <= codes.normal_rank) | (scales >= codes.max_rank - 1))
-
-
-def _leading_in(lane: int) -> OnRows:
-    """Return the test for cases in which no other lane is plainly the largest."""
-
-    def suspects(trial: Trial, rows: Array) -> Array:
-        port = trial.operation.inputs[0]
-        codes, words = codes_of(port.format), port_codes(port, trial.cases[rows])
-        if codes.is_fixed:
-            return np.ones(len(rows), bool)
-        sizes = np.where(codes.is_in("nan", words), 0, words & (codes.sign_bit - 1 or -1))
-        return np.asarray(sizes[:, lane] >= sizes.max(axis=1))
-
-    return suspects
-
-
 def _exponents(operation: Operation) -> tuple[int, int]:
     """Return the least and the greatest scale exponent that finite inputs ask for."""
     converter, source = Converter(operation.config, SeededBits(0)), _source(operation)
@@ -249,7 +228,7 @@ def scale_code_off(operation: Operation, offset: int) -> Mutant:
 def _lanes_left_out(operation: Operation) -> list[Mutant]:
     size = operation.config.block_size
     return [
-        swapping(_leading_in(lane), converter=_without_lane(lane)).saying(
+        swapping(leading_in(lane), converter=_without_lane(lane)).saying(
             f"lane {lane} is left out of the block maximum"
         )
         for lane in lanes_of(size if size > 1 else 0)
@@ -353,15 +332,15 @@ FAULTS: Final = (
            _using(_ZeroBlockIsNan, holding("zero", "negative_zero", "subnormal")), _any,
            kind="zeros"),
     _fault("scale-wraps", "the scale is not clamped, and its code wraps around",
-           _using(_ScaleWraps, _at_an_end), _is_power, _OUTSIDE),
+           _using(_ScaleWraps, at_an_end), _is_power, _OUTSIDE),
     _fault("scale-code-wraps", "the scale's code wraps, and the elements follow the true scale",
-           _using(_ScaleCodeWraps, _at_an_end), _is_power, _OUTSIDE),
+           _using(_ScaleCodeWraps, at_an_end), _is_power, _OUTSIDE),
     _fault("least-scale-avoided", "the scale is clamped at code 1, not at code 0",
-           _using(_LeastScaleAvoided, _at_an_end), _is_power, _LEAST),
+           _using(_LeastScaleAvoided, at_an_end), _is_power, _LEAST),
     _fault("least-scale-halves", "under scale code 0, values are halved",
-           _using(_under_least_scale(lambda least: 2 * least), _at_an_end), _is_power, _LEAST),
+           _using(_under_least_scale(lambda least: 2 * least), at_an_end), _is_power, _LEAST),
     _fault("least-scale-loses-values", "under scale code 0, values are not scaled up, and are lost",
-           _using(_under_least_scale(lambda least: ONE), _at_an_end), _is_power, _LEAST),
+           _using(_under_least_scale(lambda least: ONE), at_an_end), _is_power, _LEAST),
     _fault("subnormal-maximum-not-normalised",
            "a subnormal block maximum counts as the least normal number",
            lambda op: [swapping(holding("subnormal"), converter=_by_exponent_field(_source(op)))],
@@ -369,13 +348,15 @@ FAULTS: Final = (
                            codes_of(_source(op)).normal - codes_of(op.config.element).top
                            > floor_log2(op.config.scale.min))),
     _fault("log2-in-fp32", "the scale comes from a float32 log2, which rounds to a whole number",
-           _using(_by_logarithm(FP32)), _takes_logarithm, _logarithm_need(FP32)),
+           _using(_by_logarithm(FP32), near_a_power), _takes_logarithm,
+           _logarithm_need(FP32)),
     _fault("log2-in-fp64", "the scale comes from a float64 log2, which rounds to a whole number",
-           _using(_by_logarithm(FP64)), _takes_logarithm, _logarithm_need(FP64)),
+           _using(_by_logarithm(FP64), near_a_power), _takes_logarithm,
+           _logarithm_need(FP64)),
     _fault("log2-in-16-bits", "the scale comes from a log2 in the input's own 16-bit format",
            _logarithm_in_the_input, _takes_logarithm, _logarithm_need(None)),
     _fault("scale-never-subnormal", "the scale is clamped at its least normal value",
-           _using(_NoSubnormalScale, _at_an_end),
+           _using(_NoSubnormalScale, at_an_end),
            lambda config: _is_rounded(config) and config.scale_rule != "torchao",
            Need("scales that are subnormal", _has_subnormal_scales)),
     _fault("multiplies-by-reciprocal", "values are multiplied by a float32 reciprocal of the scale",

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from gmpy2 import mpq
 
@@ -19,7 +19,7 @@ from mxref.suites.faults import rounders as wrong
 from mxref.suites.faults.fault import Fault, Mutant, Need, in_each_lane, swapping
 from mxref.suites.faults.rounders import Right, Rounder
 from mxref.suites.faults.sites import ANY, Place, Site, sites_of
-from mxref.suites.faults.trial import Meets, Trial
+from mxref.suites.faults.trial import CLOSE_BITS, Meets, Trial
 from mxref.suites.operations import Operation
 from mxref.suites.operations.blocks import Dequantize, Quantize
 from mxref.sums.aligned import AlignedDatapath
@@ -34,14 +34,23 @@ _WHERE: Final = {
 }
 _STAGES: Final = {"output": "result", "accumulator": "sum", "product": "product"}
 
-Variants = Callable[[Operation, Site], dict[str, Rounder]]
+
+class _Variant(NamedTuple):
+    rounder: Rounder
+    meets: Meets | None
+    description: str = ""
+
+
+def _past(site: Site, bits: int) -> Meets:
+    """Return what a fault must meet, if it is right about this many bits below the guard bit."""
+    return Meets.CLOSE if site.is_nearest and bits > CLOSE_BITS else Meets.INEXACT
 
 
 def at(place: Place, need: Need[Site]) -> Need[Operation]:
     return Need(need.text, lambda operation: need.holds(sites_of(operation)[place]))
 
 
-def rounding_at(place: Place, site: Site, rounder: Rounder, meets: Meets) -> Mutant:
+def rounding_at(place: Place, site: Site, rounder: Rounder, meets: Meets | None) -> Mutant:
     """Return the design that uses `rounder` at one place. Its flags are still the right ones."""
 
     def faulty(
@@ -78,10 +87,10 @@ def rounding_at(place: Place, site: Site, rounder: Rounder, meets: Meets) -> Mut
         round = staticmethod(faulty)
 
     def suspects(trial: Trial, rows: Array) -> Array:
-        return trial.meets(rows, meets, place != "result")
+        return trial.meets(rows, meets or Meets.INEXACT, place != "result")
 
     return swapping(
-        suspects,
+        suspects if meets else None,
         round=faulty,
         converter=FaultyConverter,
         datapath=FaultyDatapath,
@@ -97,12 +106,13 @@ class _Template:
     kind: str
     description: str
     rounder: Rounder | None
-    meets: Meets
+    meets: Meets | None
     fits: Callable[[Site], object]
     needs: Sequence[Need[Site]]
     also: Sequence[str] = ()
     """The other places that it is planted in, and "lane" for single lanes of the result."""
-    variants: Variants | None = None
+    variants: Callable[[Operation, Site], list[_Variant]] | None = None
+    """What stands in for `rounder` and `meets`, where they depend on the site."""
 
     def faults(self) -> Iterator[Fault]:
         places: list[Place] = ["result", "scale", "product", "sum"]
@@ -120,11 +130,10 @@ class _Template:
         site = sites_of(operation).get(place)
         if site is None or site.format.step_exponent(0) is None or not self.fits(site):
             return []
-        rounders = self.variants(operation, site) if self.variants else {"": self.rounder}
+        usual = [_Variant(self.rounder, self.meets)] if self.rounder else []
         return [
-            rounding_at(place, site, rounder, self.meets).saying(text and _WHERE[place] + text)
-            for text, rounder in rounders.items()
-            if rounder
+            rounding_at(place, site, rounder, meets).saying(text and _WHERE[place] + text)
+            for rounder, meets, text in (self.variants(operation, site) if self.variants else usual)
         ]
 
     def _build_lanes(self, operation: Operation) -> list[Mutant]:
@@ -135,34 +144,37 @@ class _Template:
         return [one for whole in wholes for one in in_each_lane(whole, port, self.description)]
 
 
-def _sticky_widths(operation: Operation, site: Site) -> dict[str, Rounder]:
+def _sticky_widths(operation: Operation, site: Site) -> list[_Variant]:
     widest = min(site.tail - 2, _WIDEST_STICKY)
     if site.term or site.is_quotient:  # The bits below the guard come from one operand.
         widest = min(widest, site.precision - 3)
     if site.term and site.precision != ANY:  # That is a term, or else a sum that a term dwarfs.
         below_term = floor_log2(site.term.top) - site.precision - site.span.low
         widest = min(widest, max(site.term.bits - 3, below_term - 1))
-    return {
-        f"the sticky bit sees only {n} bit{'s' * (n > 1)} below the guard bit": wrong.sticky_of(n)
+    text = "the sticky bit sees only {} bit{} below the guard bit"
+    return [
+        _Variant(wrong.sticky_of(n), _past(site, n), text.format(n, "s" * (n > 1)))
         for n in range(max(widest, 1), 0, -1)
-    }
+    ]
 
 
-def _shifter_widths(operation: Operation, site: Site) -> dict[str, Rounder]:
+def _shifter_widths(operation: Operation, site: Site) -> list[_Variant]:
     reach = (site.format.tiny_below or 0) - site.span.low
     sizes = [size for size in (8, 16, 32, 64, 128) if size > site.precision + 1]
-    return {
-        f"the shift count of a subnormal result wraps at {n}": wrong.shifting_modulo(n)
+    text = "the shift count of a subnormal result wraps at {}"
+    return [
+        _Variant(wrong.shifting_modulo(n), Meets.TINY, text.format(n))
         for n in reversed([size for size in sizes if size <= reach] or sizes[:1])
-    }
+    ]
 
 
-def _host_half(operation: Operation, site: Site) -> dict[str, Rounder]:
+def _host_half(operation: Operation, site: Site) -> list[_Variant]:
     source = operation.inputs[0].format
     is_cast = operation.name in ("round", "convert", "quantize") and isinstance(source, FloatFormat)
-    if not is_cast or source.significant_bits <= site.format.significant_bits + 1:
-        return {}
-    return {"": wrong.adding_half_in(source.significant_bits)}
+    spare = source.significant_bits - site.format.significant_bits - 2
+    if not is_cast or spare < 0:
+        return []
+    return [_Variant(wrong.adding_half_in(source.significant_bits), _past(site, spare))]
 
 
 def _shows_at_the_top(rounder: Rounder, site: Site) -> bool:
@@ -195,7 +207,8 @@ def _at_the_top(
     def has_top(site: Site) -> object:
         return site.format.bounded and site.overflow != "unlimited" and fits(site)
 
-    return _Template(name, "overflow", description, rounder, Meets.TOP, has_top, [need], also)
+    meets = None if name.startswith("top-binade") else Meets.TOP  # Those act below the top too.
+    return _Template(name, "overflow", description, rounder, meets, has_top, [need], also)
 
 
 def _twice(name: str, precision: int) -> _Template:
@@ -205,14 +218,19 @@ def _twice(name: str, precision: int) -> _Template:
         is_harmless = (is_plain_sum or site.is_quotient) and precision >= 2 * site.precision + 2
         return site.span.bits > precision and not is_harmless
 
+    def variants(operation: Operation, site: Site) -> list[_Variant]:
+        spare = precision - site.format.significant_bits - 2
+        return [_Variant(wrong.through(precision), _past(site, spare))]
+
     return _Template(
         f"rounds-through-{name}",
         "rounding",
         f"the value is rounded twice, first to the precision of {name}",
-        wrong.through(precision),
-        Meets.INEXACT,
+        None,
+        None,
         lambda site: site.format.significant_bits < precision and not site.is_stochastic,
         [_INEXACT, Need(f"values that {name} cannot hold, close to a rounding boundary", shows)],
+        variants=variants,
     )
 
 
@@ -297,14 +315,15 @@ _TEMPLATES: Final = (
     _Template("sticky-dropped", "rounding", "the sticky bit is dropped", wrong.sticky_of(0),
               Meets.INEXACT, _has_sticky, [_tail_of(2)], ("scale", "sum", "lane")),
     _Template("sticky-narrow", "rounding", "the sticky bit misses the lowest bits", None,
-              Meets.INEXACT, _has_sticky, [_tail_of(3)], ("sum",), _sticky_widths),
+              None, _has_sticky, [_tail_of(3)], ("sum",), _sticky_widths),
     _Template("sticky-xor", "rounding", "the sticky bit is the XOR of the low bits, not their OR",
               wrong.sticky_by_parity, Meets.INEXACT, _has_sticky, [_tail_of(3)], ("sum",)),
     _Template("carry-lost", "rounding", "a rounding carry does not reach the exponent",
-              wrong.losing_carry, Meets.INEXACT, _rounds_up, [_CARRIES], ("scale", "sum", "lane")),
+              wrong.losing_carry, Meets.CARRY | Meets.TOP, _rounds_up, [_CARRIES],
+              ("scale", "sum", "lane")),
     _Template("subnormal-carry-lost", "rounding",
               "a subnormal that rounds up to the least normal number becomes zero",
-              wrong.losing_subnormal_carry, Meets.TINY, _rounds_up,
+              wrong.losing_subnormal_carry, Meets.CARRY, _rounds_up,
               [_UNDERFLOWS, Need("values as long as the significand",
                                  lambda site: site.span.bits >= site.precision)], ("lane",)),
     *(_twice(name, bits) for name, bits in {"bf16": 8, "fp16": 11, "fp32": 24, "fp64": 53}.items()),
@@ -319,7 +338,7 @@ _TEMPLATES: Final = (
                                  lambda site: site.span.bits > site.precision)]),
     _Template("adds-half-first", "rounding",
               "one half is added in the input's precision, so a value just under it rounds up",
-              None, Meets.INEXACT, lambda site: site.is_nearest and site.format.has_zero,
+              None, None, lambda site: site.is_nearest and site.format.has_zero,
               [Need("values just under half the least step",
                     lambda site: site.below_least > min(site.span.bits, ANY // 2))],
               (), _host_half),
@@ -341,7 +360,7 @@ _TEMPLATES: Final = (
               "values below the least normal number are flushed to zero before rounding",
               wrong.flushing_first, Meets.TINY, _is_float, [_SUBNORMAL]),
     _Template("subnormal-shift-wraps", "subnormals",
-              "the shift count of a subnormal result wraps", None, Meets.TINY, _is_float,
+              "the shift count of a subnormal result wraps", None, None, _is_float,
               [Need("values that are shifted further than the shifter is long",
                     lambda site: (site.format.tiny_below or 0) - site.span.low
                     >= max(8, 1 << (site.precision + 1).bit_length()))], (), _shifter_widths),

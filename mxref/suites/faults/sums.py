@@ -4,12 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Final
 
-import numpy as np
 from gmpy2 import mpq
 
 from mxref.blocks.convert import RealBlock
 from mxref.scalar import real
-from mxref.scalar.array import Array
 from mxref.scalar.floats import FP32, FloatFormat
 from mxref.scalar.formats import ExponentFormat, Format
 from mxref.scalar.real import NEG_ZERO, ONE, Real, dyadic, floor_log2
@@ -28,7 +26,7 @@ from mxref.suites.faults.fault import (
 )
 from mxref.suites.faults.rounders import cut
 from mxref.suites.faults.sites import Site, has_scales, product_span, sites_of
-from mxref.suites.faults.trial import Trial
+from mxref.suites.faults.suspects import far_from_one, resulting_in, with_products
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import BlockProduct, Product
 from mxref.sums.aligned import AlignedDatapath, Term
@@ -64,14 +62,6 @@ def _combining(
 def _sum_wraps(fmt: Format, x: mpq, y: mpq) -> Pair:
     bias = floor_log2(fmt.max)
     return dyadic(1, (floor_log2(x * y) + bias) % (1 << fmt.bits) - bias), ONE
-
-
-def _far_from_one(trial: Trial, rows: Array) -> Array:
-    """Say which cases have a scale outside the middle half of its exponents."""
-    operation = trial.operation
-    scales = trial.cases[rows][:, operation.ports["sa"].columns + operation.ports["sb"].columns]
-    quarter = 1 << operation.config.scale.bits >> 2
-    return np.asarray(((scales <= quarter) | (scales >= 3 * quarter - 2)).any(axis=1))
 
 
 def _shows_far_scales(low: mpq, high: mpq, operation: Operation) -> bool:
@@ -114,7 +104,9 @@ def _top_bit_lost(operation: Operation) -> list[Mutant]:
                 return (total + limit) % (2 * limit) - limit
             return total
 
-    return [swapping(datapath=Faulty)]
+    # Rounding upward can take a coarse sum far past the sum of its terms.
+    half = real.to_float(limit) / 2 if site.is_nearest else 0
+    return [swapping(with_products(lambda sizes: ~(sizes.sum(axis=1) < half)), datapath=Faulty)]
 
 
 def _low_bit_lost(operation: Operation) -> list[Mutant]:
@@ -125,7 +117,15 @@ def _low_bit_lost(operation: Operation) -> list[Mutant]:
             term = super().product(x, y, lane, scale)
             return cut(term, least + 1) if isinstance(term, mpq) else term
 
-    return [swapping(datapath=Faulty)]
+    step = real.to_float(dyadic(2, least))
+    return [swapping(with_products(lambda sizes: (sizes % step != 0).any(axis=1)), datapath=Faulty)]
+
+
+def _scales_in_turn(operation: Operation) -> list[Mutant]:
+    config, (bits, low, top) = operation.config, _total(operation).kept
+    fits = bits <= FP32.precision and low > -60 and floor_log2(top) < 60
+    is_usual = fits and config.scale == ExponentFormat(width=8)
+    return [swapping(far_from_one if is_usual else None, datapath=_ScalesInTurn)]
 
 
 def _less_precise(operation: Operation) -> list[Mutant]:
@@ -201,13 +201,13 @@ _GROUPS: Final = Need[Operation](
 # fmt: off
 FAULTS: Final = (
     Fault("scale-sum-wraps", "scales", "the sum of the two scale codes wraps around",
-          _combining(_sum_wraps, _far_from_one)),
+          _combining(_sum_wraps, far_from_one)),
     Fault("scale-sum-clamped", "scales", "the product of the scales is clamped to a scale's range",
-          _combining(lambda fmt, x, y: (min(max(x * y, fmt.min), fmt.max), ONE), _far_from_one),
+          _combining(lambda fmt, x, y: (min(max(x * y, fmt.min), fmt.max), ONE), far_from_one),
           [Need("an output that reaches past a scale's range",
                 lambda op: _shows_far_scales(op.config.scale.min, op.config.scale.max, op))]),
     Fault("scale-product-in-fp32", "scales", "the product of the scales is held in float32",
-          _combining(lambda fmt, x, y: (round_real(x * y, FP32)[0], ONE), _far_from_one),
+          _combining(lambda fmt, x, y: (round_real(x * y, FP32)[0], ONE), far_from_one),
           [Need("scales whose product is past float32", _leaves_fp32), HOLDS_NAN]),
     Fault("scale-bias-once", "scales", "the bias is removed from only one of the two scales",
           _combining(lambda fmt, x, y: (x * fmt.max, y))),
@@ -218,13 +218,14 @@ FAULTS: Final = (
     Fault("first-scale-twice", "scales", "the first operand's scale is used for both",
           _combining(lambda fmt, x, y: (x, x), powers=False)),
     _accumulating("scales-in-turn", "the sum is rounded to float32 between the two scales",
-                  _using(_ScalesInTurn), fits=lambda op: _scales_each_sum(op) and _leaves_fp32(op),
+                  _scales_in_turn, fits=lambda op: _scales_each_sum(op) and _leaves_fp32(op),
                   kind="scales"),
     _accumulating("zero-sum-hides-nan", "a sum of zero stays zero under a NaN scale",
-                  _using(_ZeroHidesNan), HOLDS_NAN, kind="specials",
+                  _using(_ZeroHidesNan, resulting_in("nan", "inf")), HOLDS_NAN, kind="specials",
                   fits=lambda op: _scales_each_sum(op) and op.config.scale.has_nan),
     _accumulating("no-leading-zero", "the sum starts from its first product, so it can stay -0",
-                  _using(_NoLeadingZero), SHOWS_ZERO_SIGN, fits=_starts_from_zero, kind="zeros"),
+                  _using(_NoLeadingZero, resulting_in("zero")), SHOWS_ZERO_SIGN,
+                  fits=_starts_from_zero, kind="zeros"),
     _accumulating("accumulator-top-bit", "the accumulator is one bit short at the top, and wraps",
                   _top_bit_lost, fits=_sums_each_block),
     _accumulating("accumulator-low-bit", "the accumulator is one bit short at the bottom",

@@ -11,7 +11,7 @@ from mxref.scalar import real
 from mxref.scalar.array import Array
 from mxref.scalar.formats import EXACT
 from mxref.scalar.modes import INEXACT
-from mxref.scalar.real import dyadic, floor_log2
+from mxref.scalar.real import floor_log2
 from mxref.suites.cases.watch import Event, watch
 from mxref.suites.operations import Operation
 from mxref.suites.operations.scalars import ScalarOperation
@@ -22,12 +22,18 @@ class Meets(IntFlag):
 
     INEXACT = 1
     TIE = 2
-    TINY = 4
-    TOP = 8
+    CLOSE = 4
+    """It is no tie, but differs from one only past `CLOSE_BITS` bits below the guard bit."""
+    TINY = 8
+    TOP = 16
+    """The value is past the largest one."""
+    CARRY = 32
 
+
+CLOSE_BITS: Final = 8
 
 _INNER_SHIFT: Final = len(Meets)
-_INEXACT, _TIE, _TINY, _TOP = (int(flag) for flag in Meets)
+_INEXACT, _TIE, _CLOSE, _TINY, _TOP, _CARRY = (int(flag) for flag in Meets)
 
 
 class Trial:
@@ -60,6 +66,9 @@ class Trial:
 
     def meets(self, rows: Array, what: Meets, is_inner: bool) -> Array:
         """Say in which cases the last rounding, or else one before it, meets `what`."""
+        adder = self.operation.config.adder
+        if adder and adder.result_fraction_bits is not None:  # Its steps name a wider format.
+            what |= Meets.INEXACT
         found = self.remembered(Meets, rows, self._watch)
         return np.asarray(found & (int(what) << _INNER_SHIFT * is_inner) != 0)
 
@@ -73,7 +82,7 @@ class Trial:
                 if event.exact and event.format is not EXACT:
                     met |= _met(event) << _INNER_SHIFT * (event.kind not in last)
             found.append(met)
-        return np.array(found, np.uint8)
+        return np.array(found, np.uint16)
 
 
 def preceding(cases: Array, before: Array | None = None) -> Array:
@@ -85,11 +94,17 @@ def _met(event: Event) -> int:
     x, fmt = event.exact, event.format
     if not isinstance(x, mpq):
         return _TOP * real.is_infinite(x)
-    met, exponent = 0, floor_log2(x)
+    exponent = floor_log2(x)
+    met = _TINY if fmt.tiny_below is not None and exponent < fmt.tiny_below else 0
     if event.flags & INEXACT:
-        step = fmt.step_exponent(exponent) or 0
-        met = _INEXACT | _TIE * ((x * dyadic(1, -step)).denominator == 2)
-    if fmt.bounded:
-        met |= _TOP * (4 * abs(x) > fmt.max)
-        met |= _TINY * (exponent < fmt.tiny_below if fmt.tiny_below is not None else 0)
+        met |= _INEXACT
+        shift = CLOSE_BITS + 1 - (fmt.step_exponent(exponent) or 0)
+        parts, rest = divmod(x.numerator << max(shift, 0), x.denominator << max(-shift, 0))
+        half = 1 << CLOSE_BITS
+        if parts % (2 * half) in (half - 1, half):
+            met |= _CLOSE if rest or parts % half else _TIE
+        if isinstance(event.result, mpq) and event.result and floor_log2(event.result) > exponent:
+            met |= _CARRY
+    if fmt.bounded and not fmt.min <= x <= fmt.max:
+        met |= _TOP
     return met

@@ -204,10 +204,29 @@ def _rounds_to_least_normal(site: Site) -> bool:
     return goes_up and site.below_least > 1 and site.span.bits > site.precision
 
 
-def _can_be_invalid(operation: Operation) -> bool:
-    return operation.outputs[0].format.has_nan and any(
-        port.format.has_infinity or operation.name in ("div", "sqrt") for port in operation.inputs
+def _meets_misfits(operation: Operation) -> bool:
+    """Say whether a result can be infinite, or of a sign or a zero that its format lacks."""
+    fmt, has_infinity = (
+        operation.outputs[0].format,
+        any(p.format.has_infinity for p in operation.inputs),
     )
+    return has_infinity or operation.name in _POLES or not (fmt.signed and fmt.has_zero)
+
+
+def _can_be_invalid(operation: Operation) -> bool:
+    can_signal = any(getattr(port.format, "nan", "") == "ieee" for port in operation.inputs)
+    has_cause = can_signal or operation.name == "sqrt" or _meets_misfits(operation)
+    return operation.outputs[0].format.has_nan and has_cause
+
+
+def _can_overflow(operation: Operation) -> bool:
+    site = sites_of(operation)["result"]
+    keeps_infinity = site.format.has_infinity and site.format.signed and site.overflow != "saturate"
+    return site.can_overflow or (_meets_misfits(operation) and not keeps_infinity)
+
+
+def _can_be_inexact(operation: Operation) -> object:
+    return sites_of(operation)["result"].depth or _can_overflow(operation)
 
 
 _UNDERFLOWS: Final = Need[Site](
@@ -249,9 +268,9 @@ FAULTS: Final = (
     Fault("nan-survives", "sequence", "a NaN flag survives into the next case", _nan_survives),
     Fault("not-cleared", "sequence", "the sum or maximum of the case before is not cleared",
           _leaving_state),
-    _flag_fault(Flags.INEXACT, at("result", Need("inexact results", lambda site: site.depth))),
+    _flag_fault(Flags.INEXACT, Need("inexact results", _can_be_inexact)),
     _flag_fault(Flags.UNDERFLOW, at("result", _UNDERFLOWS)),
-    _flag_fault(Flags.OVERFLOW, at("result", Need("overflow", lambda site: site.can_overflow))),
+    _flag_fault(Flags.OVERFLOW, Need("results that overflow", _can_overflow)),
     _flag_fault(Flags.DIVIDE_BY_ZERO, Need("a pole", lambda op: op.name in _POLES)),
     _flag_fault(Flags.INVALID, Need("operands that are invalid", _can_be_invalid)),
     Fault("tininess", "flags",
