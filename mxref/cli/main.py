@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Final
@@ -32,8 +33,18 @@ COMMANDS: Final = {
     "identify": ("identify", "Work out the config that a black box follows."),
 }
 
+# Neither may pass for agreement (0) or for a mismatch (1).
+_CLOSED_PIPE: Final = 141
+_INTERNAL_ERROR: Final = 70
+
 
 class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:  # click would turn this into status 1.
+            return _CLOSED_PIPE
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -78,11 +89,7 @@ def run(arguments: Sequence[str]) -> int:
     except (click.Abort, KeyboardInterrupt):
         return _fail("interrupted", 128 + signal.SIGINT)
     except BrokenPipeError:
-        return _closed_pipe()
-    except SystemExit as stop:  # click turns a closed pipe into this.
-        if isinstance(stop.__context__, BrokenPipeError):
-            return _closed_pipe()
-        raise
+        return _CLOSED_PIPE
     except MxrefError as error:
         return _fail(str(error))
     except MemoryError:
@@ -97,15 +104,14 @@ def _fail(message: str, status: int = 2) -> int:
     return status
 
 
-def _closed_pipe() -> int:
-    """End as a program killed by SIGPIPE does: silently, and never with 0 or 1."""
-    return 141
-
-
 def main() -> None:
     # An orderly exit lets a half-written output be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    status = run(sys.argv[1:])
+    try:
+        status = run(sys.argv[1:])
+    except Exception:
+        traceback.print_exc()
+        status = _fail("this is a fault in mxref, and not in your input", _INTERNAL_ERROR)
     try:
         sys.stdout.flush()
     except OSError:  # Already reported. Keep Python's own last flush from failing again.

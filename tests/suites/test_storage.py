@@ -73,9 +73,10 @@ def test_a_full_disk_keeps_the_old_suite(cli, tmp_path):
 @pytest.mark.parametrize("command", ["eval round", "info fp16 --codes"])
 def test_a_closed_pipe_ends_quietly(tmp_path, command):
     (tmp_path / "in").write_text("3f800000\n" * 100_000)
-    line = f'"$@" {command} < in | head -1'
+    line = f'("$@" {command} < in; echo $? > status) | head -1'
     done = subprocess.run(["sh", "-c", line, "sh", *MXREF], cwd=tmp_path, capture_output=True)
     assert (done.stdout.count(b"\n"), done.stderr) == (1, b"")
+    assert (tmp_path / "status").read_text() == "141\n"
 
 
 @pytest.mark.parametrize(
