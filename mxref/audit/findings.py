@@ -1,5 +1,6 @@
 """From tallies to findings: one for each cause, however many suites and cases show it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Final
@@ -52,6 +53,8 @@ class Findings:
 
     def __init__(self) -> None:
         self._found: dict[str, Finding] = {}
+        self._keys: dict[str, str] = {}
+        """For each cause seen so far, the finding that counts it."""
 
     def sorted(self, faults: bool) -> tuple[Finding, ...]:
         chosen = (finding for finding in self._found.values() if finding.is_fault == faults)
@@ -60,19 +63,18 @@ class Findings:
     def add(self, outcome: Outcome) -> None:
         job, tally, suite = outcome.job, outcome.tally, outcome.rule.claim.name
         faults = {cause: tally.examples[cause] for cause in sorted(tally.counts) if cause.is_fault}
-        is_news = any(cause.symptom or cause.key not in self._found for cause in faults)
+        is_news = any(cause.symptom or cause.key not in self._keys for cause in faults)
         entries = catalogue_entries(outcome.rule, outcome.sample, faults) if is_news else {}
         groups = _grouped(outcome, entries)
-        new = {head: causes[0] for head, causes in groups.items() if head.key not in self._found}
+        new = {head: causes[0] for head, causes in groups.items() if head.key not in self._keys}
         examples = self._examples(outcome, list(new.values()))
         for head, causes in groups.items():
             if head in new:
                 example, is_alone = examples[causes[0]]
                 reason = head.reason + _NOT_ALONE * (not is_alone)
                 name = entries[causes[0]].key if causes[0] in entries else None
-                finding = Finding(head.key, head.is_fault, head.title, reason, {}, example, name)
-                self._found[head.key] = finding
-            self._count(head.key, suite, sum(tally.counts[cause] for cause in causes))
+                self._keep(Finding(head.key, head.is_fault, head.title, reason, {}, example, name))
+            self._count(self._keys[head.key], suite, sum(tally.counts[cause] for cause in causes))
         if tally.failure:
             self.add_failure(suite, tally.failure, job)
 
@@ -91,6 +93,13 @@ class Findings:
                     example = counterexample(job, suite, job.operation, cases, failure.message)
             self._found[key] = Finding(key, True, _FAILURES[failure.kind], reason, {}, example)
         self._count(key, suite, 1)
+
+    def _keep(self, finding: Finding) -> None:
+        """Record a new cause, unless it has shrunk to the very example of an earlier fault."""
+        twins = (f for f in self._found.values() if f.is_fault and _gist(f) == _gist(finding))
+        first = next(twins, finding) if finding.is_fault else finding
+        self._keys[finding.cause] = first.cause
+        self._found[first.cause] = first
 
     def _count(self, key: str, suite: str, count: int) -> None:
         counts = self._found[key].counts
@@ -126,6 +135,14 @@ class Findings:
             shown = counterexample(job, rule.claim.name, against, *example.arrays(against))
             described[cause] = shown, is_alone[cause]
         return described
+
+
+def _gist(finding: Finding) -> tuple[str, ...]:
+    """Return a finding's example without the input's codes, which depend on its format."""
+    if finding.example is None:
+        return (finding.cause,)
+    example = finding.example
+    return re.sub(r" \([0-9a-f]+\)", "", example.input), example.exact, example.target
 
 
 def _alone(job: Job, rule: Rule, cause: Cause, example: Example) -> Example | None:

@@ -78,7 +78,7 @@ def audit(
     box, version, modules = find_target(target, command, timeout, how)
     findings, sections, tallies = Findings(), [], {}
     try:
-        with box:
+        with box, np.errstate(all="ignore"):
             claims = claims_for(box, operation, settings)
             key = audit_key(box.name, claims, recipe)
             known = merged(merge, key) if merge else {}

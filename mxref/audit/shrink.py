@@ -172,7 +172,8 @@ def _steps_to_one(x: mpq) -> set[int]:
     exponent = floor_log2(x)
     sign = -1 if exponent > 0 else 1
     far = abs(exponent)
-    return {sign * n for n in (far, far - 1, far - 2, far - 4, far - 8, far // 2, 8, 1) if n > 0}
+    steps = (far + 2, far, far - 1, far - 2, far - 4, far - 8, far // 2, 8, 1)
+    return {sign * n for n in steps if n > 0}
 
 
 def _real(fmt: Format, code: int) -> Real:

@@ -56,10 +56,6 @@ def bad_log2(x):
 
 
 def block_dot(sa, a, sb, b, dtype=np.float32, order=range(32), fault=None):
-    if fault == "flush":
-        a = np.where(abs(a) < 2.0**-6, 0, a)
-    if fault == "nan scale":
-        sa = np.nan_to_num(sa, nan=2.0**128)
     total = np.zeros(len(a), dtype)
     for lane in order:
         total = total + (a[:, lane] * b[:, lane]).astype(dtype)

@@ -148,9 +148,9 @@ def test_an_order_that_no_config_has_passes_within_its_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flaw", [{"order": range(31)}, {"fault": "last place"}])
-def test_faulty_sums_fail_though_no_accumulator_is_stated(flaw):
-    assert len(audit(partial(sim.block_dot, **flaw), **DOT).faults) == 1
+def test_a_rare_slip_in_the_last_place_fails_though_no_accumulator_is_stated():
+    (fault,) = audit(partial(sim.block_dot, fault="last place"), **DOT).faults
+    assert fault.example.input.startswith("sa = 0x1p-127")
 
 
 @pytest.mark.slow

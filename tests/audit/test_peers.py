@@ -3,9 +3,12 @@
 The inputs below are never given to an audit. They are what its shrunk examples must come to.
 """
 
+import numpy as np
 import pytest
 
 from mxref.audit import audit
+from mxref.audit.peers import PEERS
+from tests.audit import simulators as sim
 from tests.support import need_package
 
 
@@ -49,9 +52,8 @@ def test_ml_dtypes_has_no_fault():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("peer", ["ml_dtypes", "mxref"])
-def test_no_fault_in_a_full_audit(peer):
-    need_package(peer)
-    assert audit(peer).faults == ()
+def test_no_fault_in_any_suite(peer):
+    assert faults_of(peer) == {}
 
 
 @pytest.mark.slow
@@ -81,6 +83,27 @@ def test_log2_in_the_type_of_the_input(peer):
         assert found[0] == "scale-steps-early"
         assert found[1][:2] == (code, "7f 7")
         assert found[1][2] in ("80 6", "values 8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("peer", "values"), [("gfloat", "0x1p+128"), ("gguf", "0x1p+128"), ("pychop", "inf")]
+)
+def test_the_largest_floats_decode_beyond_float32(peer, values):
+    """The rounded log2 is behind this too, so the peer is given only the top binade's blocks."""
+    need_package(peer)
+    adapters = PEERS[peer].adapters()
+    adapter = next(a for a in adapters if a.claim.name == "quantize fp32 to e2m1 floor")
+
+    def top_binade_only(x):
+        if np.isfinite(x).all() and abs(x).max() >= 2.0**127:
+            return adapter.function(x[None] if adapter.claim.batched else x)
+        return (sim.fake_quantize if peer == "pychop" else sim.quantize)(x[None])
+
+    report = audit(top_binade_only, batched=False, preset="mxfp4", level=0)
+    example = next(f.example for f in report.faults if f.cause == "scale-steps-early")
+    assert example.exact.endswith("values 0x1.8p+127")
+    assert example.target.endswith(f"values {values}")
 
 
 @pytest.mark.slow
