@@ -1,6 +1,6 @@
 """Formats and adders to try: those that the readings suggest, and those near a guess."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Final, TypeVar
@@ -76,14 +76,17 @@ def plainer_formats(fmt: Format) -> list[Format]:
     return [*COMMON, *standard_formats(fmt.precision), *as_fixed]
 
 
+def _fixed_ends(fmt: FixedFormat, steps: Iterable[int]) -> Iterator[dict[str, Any]]:
+    for step in steps:
+        yield {"width": fmt.width + step}
+        yield {"width": fmt.width + step, "fraction_bits": fmt.fraction_bits + step}
+
+
 def nearby_formats(fmt: Format) -> list[Format]:
     """Return formats that differ in one way: in precision, at one end, or in their specials."""
     changes: list[dict[str, Any]] = []
     if isinstance(fmt, FixedFormat):
-        for step in _STEPS:
-            changes.append({"width": fmt.width + step})
-            changes.append({"width": fmt.width + step, "fraction_bits": fmt.fraction_bits + step})
-        return list(varied(fmt, changes))
+        return list(varied(fmt, _fixed_ends(fmt, _STEPS)))
     if not isinstance(fmt, FloatFormat):
         return []
     for step in _STEPS:
@@ -108,19 +111,19 @@ def with_any_ends(fmt: Format) -> list[Format]:
         ends = ({end: getattr(fmt, end) + step} for end in ("emin", "emax") for step in steps)
         return list(varied(fmt, ends))
     if isinstance(fmt, FixedFormat):
-        return list(varied(fmt, ({"width": fmt.width + step} for step in steps)))
+        return list(varied(fmt, _fixed_ends(fmt, steps)))
     return []
 
 
-def suggested_adders(readings: Readings, length: int) -> list[AlignedAdder]:
-    widths = [bits - 1 for bits in readings.precisions[:2]] or [25]
-    kinds: list[dict[str, Any]] = [{"fraction_bits": bits} for bits in widths]
+def suggested_adders(readings: Readings, length: int, modes: Sequence[str]) -> list[AlignedAdder]:
+    widths = [bits - 1 for bits in (readings.within_block, readings.across_blocks) if bits]
+    kinds: list[dict[str, Any]] = [{"fraction_bits": bits} for bits in [*widths, None]]
     changes = (
         kind | {"group": group, "rounding": rounding}
         for kind in [*kinds, {"entry": "tree"}]
         for group in _GROUPS
         if group < 2 * length
-        for rounding in ("toward_zero", "ties_even")
+        for rounding in modes
     )
     return list(varied(AlignedAdder(group=1), changes))
 
@@ -150,6 +153,11 @@ def nearby_adders(adder: AlignedAdder, readings: Readings, terms: Terms) -> list
         "depth": [None, *(adder.group * count for count in (1, 2, 3, 4, 8))],
     }
     changes = [{name: value} for name in values for value in values[name]]
+    if bits is not None and adder.min_exponent is not None:  # These keep the least step.
+        changes += [
+            {"fraction_bits": bits + step, "min_exponent": adder.min_exponent + step}
+            for step in _STEPS
+        ]
     plain = {"lanes": 1, "run": None, "depth": None}
     for group in (adder.group, adder.group // 2):
         for entry in ("early", "late", "split"):

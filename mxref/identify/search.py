@@ -9,7 +9,7 @@ from mxref.identify.space import Space
 
 _SAMPLE: Final = 500
 _MOST_ADDED: Final = 60
-_RESTARTS: Final = 5
+_RESTARTS: Final = 8
 _DETOURS: Final = 4
 _COMBINED: Final = 6
 _PATIENCE: Final = 6

@@ -35,6 +35,12 @@ _FRESH_PROBES: Final = 1200
 _MOST_LEAVES: Final = 256
 
 
+def _combined(**choices: Iterable[Any]) -> Iterator[dict[str, Any]]:
+    """Return every combination of some fields' values."""
+    for values in every_combination(*choices.values()):
+        yield dict(zip(choices, values, strict=True))
+
+
 class SumSpace(Space):
     random_stage_field = "accumulator_rounding"
     wide_fields = ("accumulator", "product")
@@ -97,7 +103,7 @@ class SumSpace(Space):
 
     def starts(self) -> Iterator[Guess]:
         self._read()
-        for accumulator in [*self.gpus, *self._adders()]:
+        for accumulator in [*self.gpus, *self._adders("toward_zero", "ties_even")]:
             yield {"accumulator": accumulator}
         base = {**self.default}
         if self.readings.stays_finite:
@@ -113,8 +119,8 @@ class SumSpace(Space):
         scales_first = guess.get("across_blocks") == "accumulator"
         return type(accumulator), type(guess.get("product")), is_tree, scales_first
 
-    def _adders(self) -> list[AlignedAdder]:
-        return registers.suggested_adders(self.readings, self.terms.length)
+    def _adders(self, *modes: str) -> list[AlignedAdder]:
+        return registers.suggested_adders(self.readings, self.terms.length, modes)
 
     def choices(self, guess: Guess) -> Choices:
         accumulator = self._accumulator(guess)
@@ -165,47 +171,48 @@ class SumSpace(Space):
         )
 
     def joint_changes(self, guess: Guess) -> Iterator[Guess]:
-        def combined(**choices: Iterable[Any]) -> Iterator[Guess]:
-            for values in every_combination(*choices.values()):
-                yield dict(zip(choices, values, strict=True))
-
         if self._is_adder(guess):
             adder = self.operation(guess).config.adder
             assert adder is not None
             changes = [
-                *combined(group=(1, 2, 4, 8, 16, 32, 64), entry=("early", "late", "split")),
-                *combined(fraction_bits=range(4, 48), rounding={adder.rounding, "ties_even"}),
-                *combined(min_exponent=range(-170, 0)),
-                *combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
+                *_combined(group=(1, 2, 4, 8, 16, 32, 64), entry=("early", "late", "split")),
+                *_combined(fraction_bits=range(4, 48), rounding={adder.rounding, "ties_even"}),
+                *_combined(min_exponent=range(-190, 0), fraction_bits=[adder.fraction_bits or 25]),
+                *_combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
             ]
-            yield from combined(accumulator=registers.varied(adder, map(dict, changes)))
+            yield from _combined(accumulator=registers.varied(adder, changes))
             return
         fmt, modes = self._accumulator(guess), self.roundings()
         nearby = registers.nearby_formats(fmt)
-        yield from combined(order=self._orders(), lanes=self._lanes())
-        yield from combined(order=self._orders(), fused=(False, True), across_blocks=_ACROSS)
-        yield from combined(
+        yield from _combined(order=self._orders(), lanes=self._lanes())
+        yield from _combined(order=self._orders(), fused=(False, True), across_blocks=_ACROSS)
+        yield from _combined(
             accumulator_rounding=modes, product_rounding=[None, *modes], fused=[False]
         )
-        yield from combined(accumulator_rounding=modes, output_rounding=modes)
-        yield from combined(accumulator_rounding=modes, fused=[True], product=[None])
-        yield from combined(accumulator_overflow=_OVERFLOWS, overflow_at=("step", "end"))
-        yield from combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
-        yield from combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
-        yield from combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
-        yield from combined(accumulator=self._precisions(fmt, range(2, 66)), order=_ORDERS[:2])
+        yield from _combined(accumulator_rounding=modes, output_rounding=modes)
+        yield from _combined(accumulator_rounding=modes, fused=[True], product=[None])
+        yield from _combined(accumulator_overflow=_OVERFLOWS, overflow_at=("step", "end"))
+        yield from _combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
+        yield from _combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
+        yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
+        yield from _combined(accumulator=self._precisions(fmt, range(2, 66)), order=_ORDERS[:2])
         as_read = list(self._precisions(fmt, self.readings.precisions))
-        yield from combined(accumulator=as_read, order=self._orders())
-        yield from combined(accumulator=as_read, order=_ORDERS[:2], lanes=self._lanes())
-        yield from combined(accumulator=[*registers.COMMON[:6], *self.suggested], product=[fmt])
-        yield from combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
-        yield from combined(product=registers.COMMON, product_rounding=modes)
-        yield from combined(product=nearby)
-        yield from combined(accumulator=registers.with_any_ends(fmt))
+        yield from _combined(accumulator=as_read, order=self._orders())
+        whole = (1, self.terms.block_size)
+        yield from _combined(accumulator=as_read, accumulator_rounding=modes, lanes=whole)
+        yield from _combined(accumulator=as_read, order=_ORDERS[:2], lanes=self._lanes())
+        yield from _combined(accumulator=[*registers.COMMON[:6], *self.suggested], product=[fmt])
+        yield from _combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
+        yield from _combined(product=registers.COMMON, product_rounding=modes)
+        yield from _combined(product=nearby)
+        yield from _combined(accumulator=registers.with_any_ends(fmt))
         if guess.get("product"):
-            yield from combined(product=registers.with_any_ends(guess["product"]))
-            yield from combined(accumulator=[guess["product"]], product=[None], fused=(False, True))
-        yield from combined(accumulator=[*self.gpus, *self._adders()])
+            yield from _combined(product=registers.with_any_ends(guess["product"]))
+            yield from _combined(
+                accumulator=[guess["product"]], product=[None], fused=(False, True)
+            )
+        guessed = (self.value(guess, f"{name}_rounding") for name in ("accumulator", "output"))
+        yield from _combined(accumulator=[*self.gpus, *self._adders(*guessed)])
 
     def _tops(self, fmt: Format) -> Iterable[Format]:
         """Return the format with each top that only a sum of many products would reach."""
@@ -221,29 +228,28 @@ class SumSpace(Space):
         return registers.varied(original, ({"precision": bits} for bits in precisions))
 
     def finishing_touches(self, guess: Guess) -> list[Guess]:
-        """Prefer fused to a wide product, and an exact sum or a GPU to any other aligned adder.
-
-        Failing that, an adder gets the NaN code that the box gives.
-        """
-        adder = guess.get("accumulator")
-        if not self._is_adder(guess):
-            return [{**guess, "product": None, "fused": True}] if guess.get("product") else []
+        """Prefer one rounding for a block to an order that mimics it, fused to a wide product."""
+        if self._is_adder(guess):
+            return self._plainer_adders(guess)
         touches: list[Guess] = []
-        if resolved := self.operation(guess).config.adder:
-            touches += [
-                {**guess, "accumulator": EXACT, "output_rounding": resolved.rounding}
-                | {"across_blocks": across, "output_overflow": overflow}
-                for across in _ACROSS[:2]
-                for overflow in _OVERFLOWS[:3]
-            ]
-        touches += [{**guess, "accumulator": gpu} for gpu in self.gpus]
-        if isinstance(adder, AlignedAdder):
-            adder, port = replace(adder, nan_all_ones=True), self.terms.output
-            codes = set(self.evidence.results[:, 0].tolist())
-            nans = {code for code in codes if value_of(port, code) is NAN}
-            adder = replace(adder, nan_all_ones=nans == {nan_code(adder, port.format)})
-            touches.append({**guess, "accumulator": adder})
+        if guess.get("order") in ("sorted_descending", "compensated"):
+            at_once = {"order": "sequential", "lanes": self.terms.block_size, "fused": True}
+            touches.append({**guess, **at_once})
+        if guess.get("product"):
+            touches.append({**guess, "product": None, "fused": True})
         return touches
+
+    def _plainer_adders(self, guess: Guess) -> list[Guess]:
+        """Return an exact sum, each GPU, and the adder itself with the NaN that the box gives."""
+        adder, port = self.operation(guess).config.adder, self.terms.output
+        assert adder is not None
+        exact = {**guess, "accumulator": EXACT, "output_rounding": adder.rounding}
+        ways = _combined(across_blocks=_ACROSS[:2], output_overflow=_OVERFLOWS[:3])
+        codes = set(self.evidence.results[:, 0].tolist())
+        nans = {code for code in codes if value_of(port, code) is NAN}
+        all_ones = nan_code(replace(adder, nan_all_ones=True), port.format)
+        adders = [*self.gpus, replace(adder, nan_all_ones=nans == {all_ones})]
+        return [{**exact, **way} for way in ways] + [{**guess, "accumulator": x} for x in adders]
 
     def investigate(self, best: Hypothesis, ask: Ask) -> bool:
         """Read the whole summation tree, if the order that `best` has is shown to be wrong."""
