@@ -9,10 +9,8 @@ import pytest
 
 from mxref import Config, MxrefError, get_format
 from mxref.scalar.modes import OVERFLOW
-from mxref.scalar.random import splitmix64
 from mxref.scalar.real import NEG_ZERO
 from mxref.suites.cases import Cases, Recipe
-from mxref.suites.cases.chance import splitmix_array
 from mxref.suites.cases.codes import Codes
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.operations import OPERATIONS, Operation, make_operation
@@ -29,12 +27,6 @@ def operation(name, options=(), **settings):
 def whole(op, **recipe):
     cases = Cases(op, Recipe(**recipe))
     return cases.batch(0, cases.count)
-
-
-def test_vector_splitmix_is_the_scalar_one():
-    states, indices = [0, 1, 2**64 - 1], [0, 5, 2**63]
-    found = splitmix_array(np.array(states, np.uint64)[:, None], np.array(indices, np.uint64))
-    assert found.tolist() == [[splitmix64(state, n) for n in indices] for state in states]
 
 
 @pytest.mark.parametrize(
@@ -73,6 +65,7 @@ def classes_of(fmt, code):
 UNUSUAL = [
     *((name, {"format": "e3m4"}, {}) for name in ("add", "sub", "mul", "div", "fma", "sqrt")),
     *((name, {"format": "e2m1"}, {}) for name in ("div", "log", "rsqrt", "tanh")),
+    ("round", {"input": "e8m20000", "to": "e8m15000"}, {}),
     ("round", {"input": GAPPY, "to": "e8m0"}, {}),
     ("round", {"input": "e12m187", "to": "fixed80.32"}, {}),
     ("convert", {"format": "binary8p1se", "rounding": "stochastic_c"}, {"random_bits": 70}),

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mxref.scalar.array import Array
-from mxref.scalar.random import GAMMA, splitmix64
+from mxref.bulk.random import splitmix_array
+from mxref.scalar.random import splitmix64
 
 T = TypeVar("T")
 
@@ -16,21 +16,10 @@ SIGNS = (False, True)
 """An axis of `Chance.cross`: whether a value is negative."""
 
 
-def splitmix_array(states: Array, indices: Array) -> Array:
-    """Return `splitmix64` of two uint64 arrays that broadcast together."""
-    z: Array = states + (indices + np.uint64(1)) * np.uint64(GAMMA)
-    z ^= z >> np.uint64(30)
-    z *= np.uint64(0xBF58476D1CE4E5B9)
-    z ^= z >> np.uint64(27)
-    z *= np.uint64(0x94D049BB133111EB)
-    z ^= z >> np.uint64(31)
-    return z
-
-
 def _words(state: int) -> Iterator[int]:
     for first in count(0, 512):
         indices = np.arange(first, first + 512, dtype=np.uint64)
-        yield from splitmix_array(np.array([state], np.uint64), indices).tolist()
+        yield from splitmix_array(state, indices).tolist()
 
 
 class Chance:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import Final
 
 from gmpy2 import mpq
@@ -54,7 +54,8 @@ class QuantizeCases(PortCases):
         yield Family(self.packed("sticky/normal", probes.stickies([element.top - 1])), 220, 2)
         yield Family(self.packed("sticky/each_binade", probes.stickies()), 100, 8)
         yield Family(self.each_scale(probes), 280, 3)
-        yield Family(self.gaps(), 80, 2)
+        for low, high in pairwise((0, 72, 144, 2 * MAX_EXPONENT)):
+            yield Family(self.gaps(low, high - 1), 24 if low else 64, 2)
         yield Family(self.subnormal_inputs(), 64)
         yield Family(self.each_binade(), 300, 2)
         yield Family(self.maximum_in_each_lane(), 4 * size, 4)
@@ -163,21 +164,20 @@ class QuantizeCases(PortCases):
             hand.insert(chance.between(0, size - 1), None)
             yield "scale/code", self._fill(hand, self._anchor(scale.magnitude(rank)))
 
-    def gaps(self) -> Attempts:
-        """Yield every distance below the maximum, far past where an element vanishes."""
+    def gaps(self, low: int, high: int) -> Attempts:
+        """Yield each of these distances below the maximum, even far past where a lane vanishes."""
         x, chance = self.x, self.chance
-        gaps = chance.spread(0, x.top - x.low, 300)
+        gaps = chance.spread(low, min(high, x.top - x.low), 300)
         probes = [Probe("", sign, -gap) for gap, sign in chance.cross(gaps, (1, -1))]
-        for near in (True, False):
-            for hand in self._hands(p for p in probes if not near or -p.e < 72):
-                deepest = max((-probe.e for probe in hand if probe), default=0)
-                highest = min(x.top, self.codes("scale").top + self.codes("p").top)
-                top = chance.between(x.low + deepest, max(highest, x.low + deepest))
-                lanes = [
-                    x.in_binade(chance, top + probe.e, probe.n < 0) if probe else x.near(1, top)
-                    for probe in hand
-                ]
-                yield "align/gap", self._words(lanes, x.rank(1, top)[0])
+        highest = min(x.top, self.codes("scale").top + self.codes("p").top)
+        for hand in self._hands(probes):
+            deepest = max((-probe.e for probe in hand if probe), default=0)
+            top = chance.between(x.low + deepest, max(highest, x.low + deepest))
+            lanes = [
+                x.in_binade(chance, top + probe.e, probe.n < 0) if probe else x.near(1, top)
+                for probe in hand
+            ]
+            yield "align/gap", self._words(lanes, x.rank(1, top)[0])
 
     def subnormal_inputs(self) -> Attempts:
         x, chance, size = self.x, self.chance, self.config.block_size
@@ -285,7 +285,8 @@ class QuantizeCases(PortCases):
 
     def alone(self) -> Attempts:
         x = self.x
-        for lane, (name, code) in self.chance.cross(self._lanes, x.landmarks):
+        least = ((lane, ("least", x.code(1))) for lane in self._lanes)
+        for lane, (name, code) in chain(least, self.chance.cross(self._lanes, x.landmarks)):
             lanes = [x.zero] * len(self._lanes)
             lanes[lane] = code
             yield f"operand/alone/{name}", {"x": lanes}
