@@ -88,7 +88,7 @@ def _print_report(found: Identification) -> None:
         )
     click.echo(f"\n  mxref eval {found.operation} {shlex.join(_flags(found))}".rstrip())
     if found.draws_own_bits:
-        click.echo("\nThe box draws its own random bits, so it was judged by frequencies.")
+        click.echo("\nThe box draws its own random bits, so it cannot be matched bit for bit.")
     if found.gpus:
         click.echo()
         rows = [(gpu.device, ", ".join(gpu.instructions)) for gpu in found.gpus]

@@ -38,9 +38,9 @@ class Inquiry:
             return self.evidence.add(batch, run(batch))[: len(cases)]
 
         self.space.survey(ask)
-        best, has_retried = None, False
+        start, has_retried = None, False
         for _ in range(_CONFIRMATIONS):
-            best, fits = self._explain(best, ask)
+            best, fits = self._explain(start, ask)
             if not fits and has_retried:
                 break
             if not fits:  # Rare randomness, or too little evidence near the closest guess.
@@ -48,12 +48,11 @@ class Inquiry:
                 wrong = self.evidence.cases[self._unexplained(best)[:40]]
                 ask(np.concatenate([np.repeat(wrong, 8, axis=0), self._probes(best)]))
                 self.search.resample()
-                best = best if self.evidence.is_random == was_random else None
+                start = best if self.evidence.is_random == was_random else None
                 continue
-            best = self._likeliest(self._simplest(best))
+            best = start = self._likeliest(self._simplest(best))
             if confirmed := self._confirm(best, ask):
                 return self._report(best, confirmed)
-        assert best is not None
         return self._report(best, None)
 
     def study(self, cases: Array, results: Array) -> Identification:

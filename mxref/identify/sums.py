@@ -132,22 +132,22 @@ class SumSpace(Space):
             assert adder is not None
             nearby = registers.nearby_adders(adder, self.readings, self.terms)
             return choices | {"accumulator": [*registers.COMMON[:2], *self.gpus, *nearby]}
-        return {
+        product, of_sums = guess.get("product"), self.value(guess, "accumulator_rounding")
+        products = self._formats(product) if product else [*registers.COMMON, *self.suggested]
+        return choices | {
             "accumulator": self._formats(accumulator),
-            "product": [None, *self._formats(guess.get("product") or accumulator)]
-            if guess.get("product")
-            else [None, *registers.COMMON[2:], FP32, *self.suggested],
+            "product": [None, *(fmt for fmt in products if fmt != accumulator)],
             "fused": [False, True],
             "flush_to_zero": [False, True],
             "accumulator_rounding": self.roundings(),
-            "product_rounding": [None, *self.roundings()],
+            "product_rounding": [None, *(mode for mode in self.roundings() if mode != of_sums)],
             "accumulator_overflow": _OVERFLOWS,
             "overflow_at": ["step", "end"],
             "order": self._orders(),
             "lanes": self._lanes(),
             "across_blocks": _ACROSS,
             "output_rounding": self.roundings(),
-        } | choices
+        }
 
     def plain_values(self, guess: Guess, name: str) -> list[Any]:
         value = guess.get(name)

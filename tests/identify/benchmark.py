@@ -216,12 +216,12 @@ class Draw(Random):
 def differences(hidden, answer, seed):
     """Count the fresh cases, directed at either operation or random, on which the two differ.
 
-    Stochastic ones get the same random words, so they must also use them in the same way.
+    Stochastic ones get the same random words, if they take the same number of them.
     """
     if hidden == answer:
         return 0
     if [port.count for port in hidden.inputs] != [port.count for port in answer.inputs]:
-        return JUDGING_CASES
+        return differences_in_frequency(hidden, answer, seed)
     count = 0
     for aim, random in ((hidden, False), (answer, False), (hidden, True)):
         seeded = make_operation(aim.name, aim.config.replace(seed=seed), **aim.options)
@@ -229,6 +229,20 @@ def differences(hidden, answer, seed):
         results = [evaluate_batch(operation, cases) for operation in (hidden, answer)]
         count += int(mismatches(hidden, *results).sum())
     return count
+
+
+def differences_in_frequency(hidden, answer, seed, repeats=100):
+    """Count the cases in which the two give the median result at rates five sigma apart."""
+    seeded = make_operation(hidden.name, hidden.config.replace(seed=seed), **hidden.options)
+    width = field_count([port for port in hidden.inputs if port.role != "random"])
+    cases = Cases(seeded, Recipe(count=300)).batch(0, 300)[0][:, :width].repeat(repeats, axis=0)
+    results = [ModelBox(x, seed + n).run(x, cases) for n, x in enumerate((hidden, answer))]
+    middle = np.sort(results[0].reshape(300, repeats, -1), axis=1)[:, repeats // 2]
+    ours, theirs = (
+        mismatches(hidden, middle.repeat(repeats, axis=0), x).reshape(300, repeats).mean(axis=1)
+        for x in results
+    )
+    return int((abs(ours - theirs) > 5 * (0.5 / repeats) ** 0.5).sum())
 
 
 def trial(number):
