@@ -65,6 +65,9 @@ class Findings:
         faults = {cause: tally.examples[cause] for cause in sorted(tally.counts) if cause.is_fault}
         is_news = any(cause.symptom or cause.key not in self._keys for cause in faults)
         entries = catalogue_entries(outcome.rule, outcome.sample, faults) if is_news else {}
+        if entry := next((entries[cause] for cause in entries if cause.key == "value"), None):
+            # A NaN that arises inside that fault leaves codes that no model predicts.
+            entries = {cause: entry for cause in faults if cause.key == "zero-lost"} | entries
         groups = _grouped(outcome, entries)
         new = {head: causes[0] for head, causes in groups.items() if head.key not in self._keys}
         examples = self._examples(outcome, list(new.values()))
@@ -175,6 +178,6 @@ def _grouped(outcome: Outcome, entries: Mapping[Cause, Cause]) -> dict[Cause, li
     for cause in causes:
         groups.setdefault(head(cause), []).append(cause)
     return {
-        first: sorted(its, key=lambda cause: cause.title != first.title)
+        first: sorted(its, key=lambda cause: (cause.title != first.title, cause.key in BEHIND))
         for first, its in groups.items()
     }

@@ -12,7 +12,7 @@ from mxref.audit.tally import Example
 from mxref.scalar.array import Array
 from mxref.suites.faults import Mutant, Trial, faults_for
 
-_REASON: Final = "mxref's model of this fault gives the same wrong answers, and no others."
+_REASON: Final = "This fault of the catalogue matches the wrong answers, and spoils no right one."
 
 
 def catalogue_entries(

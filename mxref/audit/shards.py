@@ -1,6 +1,7 @@
 """What a shard's report carries, so that the shards can be merged into the report of the whole."""
 
 import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,12 +17,16 @@ from mxref.suites.parallel import Shard
 def audit_key(target: str, claims: Mapping[int, Claim], recipe: Recipe) -> str:
     """Return a digest that shards share only if they are parts of one audit."""
     about = [(c.name, c.operation, sorted(c.stated.items())) for c in claims.values()]
-    return hashlib.sha256(repr((target, about, recipe)).encode()).hexdigest()
+    return _digest(repr((target, about, recipe)))
 
 
 def shard_data(part: Shard, key: str, tallies: Mapping[str, Tally]) -> dict[str, Any]:
     data = {name: tally.to_dict() for name, tally in tallies.items()}
-    return {"part": str(part), "audit": key, "tallies": data}
+    return {"part": str(part), "audit": key, "tallies": data, "sha256": _digest(data)}
+
+
+def _digest(data: object) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
 def merged(paths: Sequence[PathName], key: str) -> dict[str, Tally]:
@@ -34,9 +39,11 @@ def merged(paths: Sequence[PathName], key: str) -> dict[str, Tally]:
             data = report["shard"]
             tallies = {name: Tally.from_dict(tally) for name, tally in data["tallies"].items()}
             shards.append((Shard.parse(data["part"]), tallies))
-            is_ours = data["audit"] == key
+            is_ours, is_intact = data["audit"] == key, data["sha256"] == _digest(data["tallies"])
         except (LookupError, TypeError, ValueError, AttributeError):
             raise MxrefError(f"{path} is not the JSON report of a shard") from None
+        if not is_intact:
+            raise MxrefError(f"{path} was changed after it was written; run that shard again")
         if not is_ours:
             raise MxrefError(f"{path} is a shard of another audit; give the same target and flags")
     shards.sort(key=lambda shard: shard[0])

@@ -107,7 +107,9 @@ class Job:
         for module in self.modules:
             need(module, "peers")
         with copy.copy(self.box) as box:
-            return work(box, span)
+            result = work(box, span)
+            box.finish()
+        return result
 
     def _answers(self, box: Box, span: range) -> Answers | Failure:
         try:

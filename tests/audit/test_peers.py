@@ -87,9 +87,9 @@ def test_log2_in_the_type_of_the_input(peer):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("peer", "values"), [("gfloat", "0x1p+128"), ("gguf", "0x1p+128"), ("pychop", "inf")]
+    ("peer", "answer"), [("gfloat", "values 0x1p+128"), ("gguf", "(fd)"), ("pychop", "values inf")]
 )
-def test_the_largest_floats_decode_beyond_float32(peer, values):
+def test_the_largest_floats_get_too_large_a_scale(peer, answer):
     """The rounded log2 is behind this too, so the peer is given only the top binade's blocks."""
     need_package(peer)
     adapters = PEERS[peer].adapters()
@@ -103,7 +103,7 @@ def test_the_largest_floats_decode_beyond_float32(peer, values):
     report = audit(top_binade_only, batched=False, preset="mxfp4", level=0)
     example = next(f.example for f in report.faults if f.cause == "scale-steps-early")
     assert example.exact.endswith("values 0x1.8p+127")
-    assert example.target.endswith(f"values {values}")
+    assert answer in example.target
 
 
 @pytest.mark.slow
@@ -137,4 +137,5 @@ def test_torchao_nvfp4():
     assert faults_of("torchao", preset="nvfp4", tensor_scale="none") == {}
     found = faults_of("torchao", preset="nvfp4", tensor_scale="auto")
     assert any(code == "00000000" and got[:2] == "ff" for code, _, got in found.values())
-    assert "reciprocal-overflows" in found
+    assert found["reciprocal-overflows"][0] == "05000000"
+    assert len(found) == 3

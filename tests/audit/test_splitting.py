@@ -59,7 +59,11 @@ def test_shards_merge_into_the_whole(tmp_path):
         run(merge=paths[:2])
     with pytest.raises(MxrefError, match="another audit"):
         run(merge=paths, rounding="ties_even")
-    for text, words in [('{"version": 2}', "version 2"), ('{"version": 1}', "not the JSON report")]:
+    for text, words in [
+        (paths[0].read_text().replace('"cases": 1', '"cases": 2'), "was changed"),
+        ('{"version": 2}', "version 2"),
+        ('{"version": 1}', "not the JSON report"),
+    ]:
         paths[0].write_text(text)
         with pytest.raises(MxrefError, match=words):
             run(merge=paths)
