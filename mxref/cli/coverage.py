@@ -1,7 +1,7 @@
 """mxref coverage."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
 from typing import Any, Final
@@ -20,7 +20,7 @@ from mxref.suites.faults import CATALOGUE, Kills
 from mxref.suites.faults.kills import KillSearch, answered
 from mxref.suites.lines import layout_of
 from mxref.suites.operations import OPERATIONS, Operation
-from mxref.suites.suite import Batch, open_suite
+from mxref.suites.suite import Suite, open_suite
 
 _EMPTY_SHOWN: Final = 20
 
@@ -59,23 +59,15 @@ def coverage_command(
         _print_catalogue(as_json)
         return
     classes = [name for names in without for name in names.split(",")]
-    batches: Iterable[Batch]
     if target is None or (inputs is None and target in OPERATIONS and not Path(target).exists()):
         raise click.UsageError("Give the folder of a suite, or an operation and --inputs FILE.")
-    if inputs is None:
-        for name in (name for name, value in flags.items() if value is not None):
-            raise MxrefError(
-                f"a suite has its own config, so it takes no --{name.replace('_', '-')}"
-            )
-        suite = open_suite(target)
-        operation, batches = suite.operation, suite.batches()
-        recipe = suite.manifest.get("cases")
-        left_out = recipe.get("without") if isinstance(recipe, dict) else None
-        classes += left_out if isinstance(left_out, list) else []
+    if inputs is not None and (target in OPERATIONS or not Path(target).exists()):
+        operation = take_operation(target, flags)
     else:
-        is_suite = target not in OPERATIONS and Path(target).is_dir()
-        operation = open_suite(target).operation if is_suite else take_operation(target, flags)
-        batches = answered(operation, _read(operation, inputs))
+        suite = _open_suite(target, flags)
+        operation = suite.operation
+        classes += _left_out(suite)
+    batches = suite.batches() if inputs is None else answered(operation, _read(operation, inputs))
 
     search, count = KillSearch(operation, () if faults is False else CATALOGUE), 0
 
@@ -102,6 +94,19 @@ def coverage_command(
         _print_bins(coverage, in_full)
     if kills:
         _print_kills(kills, in_full, classes)
+
+
+def _open_suite(folder: str, flags: dict[str, Any]) -> Suite:
+    given = [name.replace("_", "-") for name, value in flags.items() if value is not None]
+    if given:
+        raise MxrefError(f"a suite has its own config, so it takes no --{given[0]}")
+    return open_suite(folder)
+
+
+def _left_out(suite: Suite) -> list[str]:
+    recipe = suite.manifest.get("cases")
+    classes = recipe.get("without") if isinstance(recipe, dict) else None
+    return classes if isinstance(classes, list) else []
 
 
 def _read(operation: Operation, path: str) -> Iterator[Array]:

@@ -214,7 +214,7 @@ def _at_the_top(
 def _twice(name: str, precision: int) -> _Template:
     def shows(site: Site) -> bool:
         # A second rounding of a sum, quotient or root is harmless from 2p + 2 bits on (Figueroa).
-        is_plain_sum = site.is_nearest and site.term and site.term.bits <= site.precision
+        is_plain_sum = site.is_nearest and site.lone and site.lone.bits <= precision
         is_harmless = (is_plain_sum or site.is_quotient) and precision >= 2 * site.precision + 2
         return site.span.bits > precision and not is_harmless
 
@@ -335,7 +335,7 @@ _TEMPLATES: Final = (
               wrong.before_denormalising, Meets.TINY,
               lambda site: _is_float(site) and site.is_nearest,
               [_UNDERFLOWS, Need("values longer than the significand",
-                                 lambda site: site.span.bits > site.precision)]),
+                                 lambda site: (site.lone or site.span).bits > site.precision)]),
     _Template("adds-half-first", "rounding",
               "one half is added in the input's precision, so a value just under it rounds up",
               None, None, lambda site: site.is_nearest and site.format.has_zero,

@@ -4,7 +4,7 @@ These bounds follow from the formats alone. They are what shows that a fault can
 result, so where one is not tight, it errs toward saying that more can happen.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Final, Literal, NamedTuple, TypeAlias
 
@@ -14,7 +14,7 @@ from mxref.config.config import FLOAT32_RULES, POWER_OF_TWO_RULES
 from mxref.scalar.floats import FP32, FloatFormat
 from mxref.scalar.formats import FixedFormat, Format
 from mxref.scalar.modes import STOCHASTIC, Overflow, Rounding, get_overflow
-from mxref.scalar.real import ONE, dyadic, floor_log2, rational
+from mxref.scalar.real import ONE, ceil_log2, dyadic, floor_log2, rational
 from mxref.scalar.rounding import round_real
 from mxref.suites.operations import Operation
 from mxref.suites.operations.blocks import Dequantize, Quantize
@@ -53,7 +53,7 @@ class Span(NamedTuple):
 
 
 def _any_between(low: int, top: mpq) -> Span:
-    return Span(floor_log2(top) - low + 1, low, top)
+    return Span(max(ceil_log2(top) - low, 1), low, top)
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,8 @@ class Site:
     is_quotient: bool = False
     """A quotient or root of numbers of this format: a normal one is no tie, and is not close."""
     shows_zero_sign: bool = True
+    lone: Span | None = None
+    """If set, each value is in this span or is the sum of two numbers of this format."""
 
     @property
     def precision(self) -> int:
@@ -177,7 +179,8 @@ def _scalar_site(operation: ScalarOperation) -> Site:
             span = Span(ANY, -ANY, 4 * fmt.max)
     is_plain = all(port.format == fmt for port in operation.operands)
     is_quotient = is_plain and operation.name in ("div", "sqrt")
-    return Site(fmt, operation.mode, operation.overflow, span, term, is_quotient)
+    lone = x if is_plain and operation.name in ("add", "sub") else None
+    return Site(fmt, operation.mode, operation.overflow, span, term, is_quotient, lone=lone)
 
 
 def _conversion_sites(operation: Quantize) -> dict[Place, Site]:
@@ -245,11 +248,12 @@ def _sum_sites(operation: Product) -> dict[Place, Site]:
     shows_sign = is_bare or bool(addend) or output.mode == "toward_negative"
     sites["sum"] = Site(total.format, total.mode, total.overflow, sums, added, False, shows_sign)
 
-    results = sites["sum"].kept
+    results, lone = sites["sum"].kept, None
     if config.across_blocks == "output":
+        lone = results.times(scales) if config.addend in (None, config.output) else None
         results = results.times(scales).summed(blocks)
         results = results.plus(addend) if addend else results
-    sites["result"] = replace(Site(*output[1:4], results), shows_zero_sign=shows_sign)
+    sites["result"] = Site(*output[1:4], results, shows_zero_sign=shows_sign, lone=lone)
     return sites
 
 
@@ -269,12 +273,13 @@ def aligned_span(operation: Operation) -> Span:
 def _aligned_sites(operation: Product) -> dict[Place, Site]:
     config, adder, sums = operation.config, operation.config.adder, aligned_span(operation)
     assert adder is not None
-    if adder.fraction_bits is not None and not adder.run and not config.tensor_scale:
-        # What is rounded fits the window: terms below 4, and eight more bits in a late sum.
-        growth = 8 if adder.entry == "late" else (4 * adder.group + 1).bit_length()
+    if adder.fraction_bits is not None and not config.tensor_scale:
+        # What is rounded fits the window. A term is under 4 times its exponent's power of two,
+        # or a run's sum times that, and a late sum keeps eight more bits.
+        largest = 4 * adder.group * (product_span(operation).top if adder.run else ONE) + 2
+        growth = 8 if adder.entry == "late" else floor_log2(largest) + 1
         sums = sums._replace(bits=min(sums.bits, adder.fraction_bits + growth))
-    elif adder.fraction_bits is not None and adder.run and not config.tensor_scale:
-        largest = product_span(operation).top * 4 * adder.group + 2
-        sums = sums._replace(bits=min(sums.bits, adder.fraction_bits + floor_log2(largest) + 1))
+        if adder.min_exponent is not None and adder.entry == "early":
+            sums = sums._replace(low=max(sums.low, adder.min_exponent - adder.fraction_bits))
     fmt, shows_sign = result_format(adder, config.output), adder.entry not in ("early", "split")
     return {"result": Site(fmt, adder.rounding, "unlimited", sums, shows_zero_sign=shows_sign)}
