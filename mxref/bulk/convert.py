@@ -119,6 +119,7 @@ class ArrayConverter:
         if not is_usual.all():
             undecided |= ~is_usual & np.isfinite(scales) & (scales != 0)
             _keep_only_signs(x, scales, factors)
+        undecided |= factors == 0  # A float32 factor has underflowed, and would make Inf a NaN.
         if not config.scale.has_nan:  # The scalar model has the error for this.
             undecided |= np.isnan(scales)
         scales[undecided], factors[undecided] = to_float(config.scale.real_of(0)), 1.0

@@ -12,16 +12,17 @@ import mxref
 from mxref import Config
 from mxref.cli.main import run
 from mxref.extras import need
-from tests.benchmark.timing import Side, best_rates, check, gaussian, rate_text
+from tests.benchmark.timing import Side, all_rates, check, gaussian, rate_text
 
-COLUMNS = ("mxref", "Peer", "Ratio", "Target")
+COLUMNS = ("mxref", "Peer", "Ratio", "Target", "Ratio of medians")
 
 
 def race(ours, peer, theirs, unit, target):
-    mine, other = best_rates(ours, theirs)
-    ratio = mine / other
-    cells = rate_text(mine, unit), f"{peer}, {rate_text(other, unit)}", f"{ratio:.1f}x"
-    return (*cells, f"{target:g}x"), ratio >= target
+    """Compare the best runs. The medians show where a side's speed varies from run to run."""
+    mine, other = all_rates(ours, theirs)
+    ratio, usual = mine.max() / other.max(), np.median(mine) / np.median(other)
+    rates = rate_text(mine.max(), unit), f"{peer}, {rate_text(other.max(), unit)}"
+    return (*rates, f"{ratio:.2f}x", f"{target:g}x", f"{usual:.2f}x"), ratio >= target
 
 
 def one_thread_torch():

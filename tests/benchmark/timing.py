@@ -29,14 +29,18 @@ def seconds(job):
     return time.process_time() - start
 
 
-def best_rates(*sides, budget=2.0):
-    """Return the work per second of CPU of each side: its best of runs that take turns."""
+def all_rates(*sides, budget=2.0):
+    """Return for each side the work per second of CPU of several runs, which take turns."""
     times = [[seconds(side.run)] for side in sides]
     for _ in range(30):
         for side, taken in zip(sides, times, strict=True):
             if sum(taken) < budget:
                 taken.append(seconds(side.run))
-    return [side.work / min(taken) for side, taken in zip(sides, times, strict=True)]
+    return [side.work / np.array(taken) for side, taken in zip(sides, times, strict=True)]
+
+
+def best_rates(*sides, budget=2.0):
+    return [rates.max() for rates in all_rates(*sides, budget=budget)]
 
 
 def rate_text(rate, unit):

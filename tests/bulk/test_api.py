@@ -175,7 +175,11 @@ def test_errors_are_those_of_the_model():
     x = gaussian(400)
     x[333] = np.nan
     no_subnormals = mxref.FloatFormat(precision=3, emin=-2, emax=3, subnormals=False)
+    huge_scales = Config(
+        element="e2m1", scale="fp32", scale_rule="transformer_engine", tensor_scale=1e30
+    )
     jobs = [
+        partial(mxref.quantize, np.full(96, np.inf), huge_scales),
         partial(mxref.round_array, x, "e2m1"),
         partial(mxref.quantize, x, Config(element="e2m1", scale="e2m3")),
         partial(mxref.dot, x, x, Config(output="int8")),
