@@ -46,7 +46,7 @@ class OneRounding(Space):
 
     def survey(self, ask: Ask) -> None:
         start = Hypothesis(self.default, self.ports, self.evidence)
-        ask(np.concatenate([self.allowed(self.probes(start)), self.directed(start)]))
+        ask(np.concatenate([self.allowed(self.probes(start)), self.directed(start, 2 * _PROBES)]))
 
     def probes(self, best: Hypothesis) -> Array:
         config = self.ports.config.replace(seed=self.random.getrandbits(64))

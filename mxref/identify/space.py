@@ -24,8 +24,8 @@ Ask: TypeAlias = Callable[[Array], range]
 
 Choices: TypeAlias = dict[str, list[Any]]
 
-_DIRECTED_CASES: Final = 1500
-_MOST_DIRECTED_FIELDS: Final = 1 << 19
+_DIRECTED_CASES: Final = 4000
+_MOST_DIRECTED_FIELDS: Final = 1 << 20
 
 
 class Space(ABC):
@@ -141,12 +141,12 @@ class Space(ABC):
         modes: list[str] = [mode for mode in ROUNDINGS if mode not in STOCHASTIC]
         return [*modes, "stochastic", "stochastic_equal"] if self.evidence.is_random else modes
 
-    def directed(self, best: Hypothesis) -> Array:
-        """Return a directed suite for a hypothesis, from a seed that has not been used."""
+    def directed(self, best: Hypothesis, most: int = _DIRECTED_CASES) -> Array:
+        """Return the core directed suite for a hypothesis, from a seed that has not been used."""
         model, width = best.operation, self.evidence.cases.shape[1]
         config = model.config.replace(seed=self.random.getrandbits(64))
-        count = max(min(_DIRECTED_CASES, _MOST_DIRECTED_FIELDS // width), 16)
-        recipe = Recipe(count=count, without=tuple(self.without))
+        count = max(min(most, _MOST_DIRECTED_FIELDS // width), 16)
+        recipe = Recipe(level=0, count=count, without=tuple(self.without))
         cases = Cases(make_operation(self.name, config, **model.options), recipe)
         return cases.batch(0, cases.count)[0][:, :width].astype(self.evidence.cases.dtype)
 

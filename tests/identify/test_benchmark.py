@@ -3,8 +3,10 @@
 import pytest
 
 from mxref import Config
+from mxref.identify import identify
+from mxref.suites.faults.kills import answered, find_kills
 from mxref.suites.operations import make_operation
-from tests.identify.benchmark import differences, trial
+from tests.identify.benchmark import ModelBox, differences, trial
 
 
 @pytest.mark.slow
@@ -21,3 +23,17 @@ def test_the_judge_tells_near_configs_apart():
         for mode in ("ties_even", "ties_away")
     )
     assert differences(hidden, answer, seed=1) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["quantize", "block-dot"])
+def test_no_fault_in_the_catalogue_would_pass_for_the_model(name):
+    operation, asked = make_operation(name), []
+
+    class Listener(ModelBox):
+        def answer(self, operation, cases, index=0):
+            asked.append(cases)
+            return super().answer(operation, cases)
+
+    assert identify(name, Listener(operation)).config == Config()
+    assert not find_kills(operation, answered(operation, asked)).survived
