@@ -216,11 +216,11 @@ class Draw(Random):
 def differences(hidden, answer, seed):
     """Count the fresh cases, directed at either operation or random, on which the two differ.
 
-    Stochastic ones get the same random words, if they take the same number of them.
+    Stochastic ones get the same random words, if they take the same number and width.
     """
     if hidden == answer:
         return 0
-    if [port.count for port in hidden.inputs] != [port.count for port in answer.inputs]:
+    if len({tuple((port.count, port.bits) for port in x.inputs) for x in (hidden, answer)}) > 1:
         return differences_in_frequency(hidden, answer, seed)
     count = 0
     for aim, random in ((hidden, False), (answer, False), (hidden, True)):
