@@ -136,6 +136,7 @@ def test_any_two_neighbouring_additions_swapped_are_caught():
         assert differs(float32_dot(inputs, "e4m3", order=order), results), n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("element", ["e4m3", "int8"])
 def test_every_pair_of_codes_is_multiplied_where_its_last_bit_shows(element):
     _, inputs, results = suite("block-dot", element=element)
@@ -197,3 +198,8 @@ def test_arithmetic_comes_within_a_hair_of_a_tie(name):
             steps = x / Fraction(2) ** (int(np.frexp(float(x))[1]) - 24)
             closest = min(closest, abs(steps % 1 - Fraction(1, 2)) or 1)
     assert closest < 2.0**-22
+
+
+def test_a_compact_suite_adds_opposite_infinities():
+    _, inputs, _ = suite("add", 0, (("format", "bf16"),))
+    assert {(0x7F80, 0xFF80), (0xFF80, 0x7F80), (0x8000, 0)} <= set(map(tuple, inputs.tolist()))

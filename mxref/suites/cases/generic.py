@@ -1,7 +1,7 @@
 """Directed cases that need only the ports, so that any operation has some."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import chain, combinations
 
 from mxref.suites.cases.family import Attempts, Case, Family, Subject
 from mxref.suites.operations.base import Words
@@ -23,7 +23,7 @@ class PortCases(Subject):
             yield Family(self.each_code(port), 2 * min(codes.max_rank, 256) + 2)
             yield Family(self.each_bit(port), min(codes.width, 64))
         for first, second in combinations(self.ports, 2):
-            yield Family(self.crossed(first, second), 100, 2)
+            yield Family(self.crossed(first, second), 160, 2)
 
     def ordinary(self) -> Words:
         return {
@@ -64,7 +64,10 @@ class PortCases(Subject):
 
     def crossed(self, first: Port, second: Port) -> Attempts:
         x, y = self.codes(first.name), self.codes(second.name)
-        for one, other in self.chance.cross(x.landmarks + x.specials, y.landmarks + y.specials):
+        # Zeros and specials have rules for each pair of them, so those pairs come first.
+        ruled = ([item for item in z.landmarks if "zero" in item[0]] + z.specials for z in (x, y))
+        every = self.chance.cross(x.landmarks + x.specials, y.landmarks + y.specials)
+        for one, other in chain(self.chance.cross(*ruled), every):
             lane = self.chance.between(0, first.count - 1)
             words = self._with(first, lane, one[1])
             words[second.name][lane * second.count // first.count] = other[1]

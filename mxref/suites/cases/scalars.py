@@ -246,9 +246,9 @@ class ArithmeticCases(RoundCases):
             yield f"sticky/addend/d={gap}", self._words(*product, (side, -kept - gap))
         for bits, is_cube, _ in chance.cross(chance.spread(1, wide - 1, 130), SIGNS, range(8)):
             x, sign = 1 << bits, chance.sign()  # The product is 1 - x**-2, or 1 + x**-3.
-            other = (x * x - x + 1, -2 * bits) if is_cube else (x - 1, -bits)
+            partner = (x * x - x + 1, -2 * bits) if is_cube else (x - 1, -bits)
             addend = chance.sign() * (chance.odd(kept) ^ chance.flip()), 1 - kept
-            yield "sticky/product", self._words((sign * (x + 1), -bits - kept), other, addend)
+            yield "sticky/product", self._words((sign * (x + 1), -bits - kept), partner, addend)
 
     def triples(self) -> Attempts:
         axes = [
