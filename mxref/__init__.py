@@ -1,7 +1,11 @@
 """A bit-exact reference model of OCP MX block floating point.
 
-The names below, `mxref.mxsim` and `mxref.p3109` are public. Other modules are not.
+Public are the names below, and those in `__all__` of the modules analysis, audit, files, identify,
+mxsim, p3109, rtl and vectors. Every other module is internal.
 """
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
 
 from mxref.api import block_dot, dequantize, dot, explain, matmul, quantize, round_array
 from mxref.blocks.quantized import Block, Quantized
@@ -70,3 +74,12 @@ __all__ = [
     "sub",
     "tanh",
 ]
+
+_MODULES = ("analysis", "audit", "files", "identify", "mxsim", "p3109", "rtl", "vectors")
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Load a public module when it is first used, which keeps ``import mxref`` quick."""
+    if name not in _MODULES:
+        raise AttributeError(f"module 'mxref' has no attribute {name!r}")
+    return _import_module(f"mxref.{name}")

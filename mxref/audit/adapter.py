@@ -11,7 +11,7 @@ from typing import Any, Final
 
 from mxref.config.config import FIELDS, Config, preset_settings
 from mxref.errors import MxrefError, brief, true_or_false, unknown
-from mxref.suites.operations import OPERATIONS, Operation, make_operation, operation_name
+from mxref.suites.operations import Operation, operation_from
 
 TAKES: Final = ("values", "codes")
 
@@ -31,13 +31,6 @@ class Claim:
     def choosing(self, choices: Mapping[str, Any]) -> Operation:
         """Return the operation with some more settings, which override the stated ones."""
         return operation_from(self.operation.name, {**self.stated, **choices})
-
-
-def operation_from(name: str, settings: Mapping[str, Any]) -> Operation:
-    """Return an operation from its own options and Config fields, mixed."""
-    own = OPERATIONS[operation_name(name)].option_names
-    config = Config(**{key: value for key, value in settings.items() if key not in own})
-    return make_operation(name, config, **{key: settings[key] for key in own if key in settings})
 
 
 def make_claim(operation: str, settings: Mapping[str, Any], name: str | None = None) -> Claim:

@@ -149,7 +149,7 @@ def object_array(items: Iterable[object], shape: Sequence[int]) -> Array:
 def checked_codes(codes: object, fmt: Format) -> Array:
     """Return a copy of `codes` in the format's dtype, refusing any that do not fit."""
     fmt.checked_code(0)
-    array = codes if isinstance(codes, np.ndarray) else _nested(codes)
+    array = nested_array(codes)
     if array.dtype.kind not in "iu":
         array = object_array(map(fmt.checked_code, array.flat), array.shape)
     elif array.size:
@@ -217,7 +217,7 @@ def as_array(x: object) -> ValueArray:
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise MxrefError("the array has masked entries; fill them first")
     is_numpy_like = hasattr(x, "__array__") and not isinstance(x, np.generic)
-    array = np.asarray(x) if is_numpy_like else _nested(x)
+    array = np.asarray(x) if is_numpy_like else nested_array(x)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.kind in "biu" and (not array.size or _fits_float64(array)):
@@ -261,8 +261,10 @@ def _is_row(x: object) -> bool:
     return isinstance(x, Sequence | Iterator) or getattr(x, "ndim", 0) > 0
 
 
-def _nested(x: Any) -> Array:
+def nested_array(x: Any) -> Array:
     """Return nested sequences as an array of their own objects, so that nothing is rounded."""
+    if isinstance(x, np.ndarray):
+        return x
     level, shape = [x], list[int]()
     while level and _is_row(level[0]):
         rows = [list(row) if _is_row(row) else None for row in level]

@@ -1,6 +1,7 @@
 """The operations of the line protocol, by name."""
 
-from typing import Final
+from collections.abc import Mapping
+from typing import Any, Final
 
 from mxref.config.config import Config
 from mxref.errors import MxrefError, unknown
@@ -10,7 +11,7 @@ from mxref.suites.operations.blocks import Dequantize, Quantize
 from mxref.suites.operations.products import BlockDot, Dot, Matmul, Mma
 from mxref.suites.operations.scalars import Arithmetic, Convert, Round
 
-__all__ = ["OPERATIONS", "Operation", "make_operation", "operation_name"]
+__all__ = ["OPERATIONS", "Operation", "make_operation", "operation_from", "operation_name"]
 
 OPERATIONS: Final[dict[str, type[Operation]]] = {
     "round": Round,
@@ -46,3 +47,10 @@ def make_operation(name: str, config: Config | None = None, /, **options: object
             accepted = ", ".join(kind.option_names) or "none"
             raise MxrefError(f"{name} has no option {key!r}; its options are: {accepted}")
     return kind(name, config or Config(), given)
+
+
+def operation_from(name: str, settings: Mapping[str, Any]) -> Operation:
+    """Return an operation from its own options and Config fields, mixed."""
+    own = OPERATIONS[operation_name(name)].option_names
+    config = Config(**{key: value for key, value in settings.items() if key not in own})
+    return make_operation(name, config, **{key: settings[key] for key in own if key in settings})
