@@ -57,9 +57,9 @@ def test_no_input_at_all_shows_a_fault_that_is_called_inert(name, settings):
     ("name", "settings"),
     [
         case("quantize", preset="nvfp4", block_size=2),
-        case("quantize", preset="mxint8", block_size=2, input="fp16"),
+        case("quantize", slow=True, preset="mxint8", block_size=2, input="fp16"),
         case("quantize", slow=True, block_size=2, scale_rule="rceil"),
-        case("block-dot", preset="mxfp4", block_size=4),
+        case("block-dot", slow=True, preset="mxfp4", block_size=4),
         case("block-dot", slow=True, preset="nvfp4", block_size=4),
         case("block-dot", slow=True, element="e3m2", block_size=4, output="fp16"),
         case("dot", slow=True, preset="mxint8", block_size=2, blocks=2, accumulator="exact"),
