@@ -104,5 +104,5 @@ class Frequencies:
             codes = results[..., index]
             for code in np.unique(codes).tolist():
                 if value_of(port, code) is NAN:
-                    codes[codes == code] = port.format.encode(NAN)
+                    codes[codes == code] = port.format.code_of(NAN)
         return results

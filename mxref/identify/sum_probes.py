@@ -26,7 +26,7 @@ class SumProbes:
         """Keep to the range that works, and dwell on these precisions and exponents."""
         self.products, self.scaled = readings.products, readings.scaled
         self.precisions = [*precisions, self.terms.output.format.significant_bits]
-        self.edges = [*edges, *readings.products, *readings.scaled, *self.terms.results]
+        self.edges = [*edges, *edges, *readings.products, *readings.scaled, *self.terms.results]
 
     def lone_products(self) -> Iterator[Words]:
         """Range: one product at each exponent, without a scale and with one that undoes it."""

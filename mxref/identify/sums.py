@@ -171,6 +171,7 @@ class SumSpace(Space):
         )
 
     def joint_changes(self, guess: Guess) -> Iterator[Guess]:
+        modes = self.roundings()
         if self._is_adder(guess):
             adder = self.operation(guess).config.adder
             assert adder is not None
@@ -178,11 +179,12 @@ class SumSpace(Space):
                 *_combined(group=(1, 2, 4, 8, 16, 32, 64), entry=("early", "late", "split")),
                 *_combined(fraction_bits=range(4, 48), rounding={adder.rounding, "ties_even"}),
                 *_combined(min_exponent=range(-190, 0), fraction_bits=[adder.fraction_bits or 25]),
+                *_combined(result_fraction_bits=range(24), rounding=modes, min_exponent=[None]),
                 *_combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
             ]
             yield from _combined(accumulator=registers.varied(adder, changes))
             return
-        fmt, modes = self._accumulator(guess), self.roundings()
+        fmt = self._accumulator(guess)
         nearby = registers.nearby_formats(fmt)
         yield from _combined(order=self._orders(), lanes=self._lanes())
         yield from _combined(order=self._orders(), fused=(False, True), across_blocks=_ACROSS)
@@ -195,7 +197,10 @@ class SumSpace(Space):
         yield from _combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
         yield from _combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
         yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
-        yield from _combined(accumulator=self._precisions(fmt, range(2, 66)), order=_ORDERS[:2])
+        any_precision = list(self._precisions(fmt, range(2, 66)))
+        yield from _combined(accumulator=any_precision, order=_ORDERS[:2])
+        # Ties-to-even agrees with every other mode on some ties, but with this one on none.
+        yield from _combined(accumulator=any_precision, accumulator_rounding=["to_odd"])
         as_read = list(self._precisions(fmt, self.readings.precisions))
         yield from _combined(accumulator=as_read, order=self._orders())
         whole = (1, self.terms.block_size)

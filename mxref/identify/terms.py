@@ -66,7 +66,7 @@ def code_of(port: Port, x: Real) -> int:
 def _code(fmt: Format, x: Real) -> int:
     if x is real.NAN and not fmt.has_nan:
         x = ZERO
-    return fmt.encode(round_real(x, fmt, "toward_zero", "propagate")[0])
+    return fmt.code_of(round_real(x, fmt, "toward_zero", "propagate")[0])
 
 
 class Terms:
