@@ -15,6 +15,10 @@ class NoCodeError(MxrefError):
     """A result is NaN, and its format has no code for NaN."""
 
 
+def no_nan(format_name: str) -> NoCodeError:
+    return NoCodeError(f"the result is NaN, which {format_name} cannot hold; use a format with NaN")
+
+
 class UnknownNameError(MxrefError):
     """A name is none of those that are accepted in its place."""
 

@@ -1,7 +1,7 @@
 """Audit another implementation: its faults, and the choices that it is free to make."""
 
-from mxref.audit.adapter import Adapter
 from mxref.audit.report import Finding, Report
 from mxref.audit.run import assert_conforms, audit
+from mxref.boxes.adapter import Adapter
 
 __all__ = ["Adapter", "Finding", "Report", "assert_conforms", "audit"]

@@ -13,13 +13,13 @@ from typing import Any, Final
 
 import numpy as np
 
-from mxref.audit.adapter import Adapter
-from mxref.audit.arrays import Answers, arguments, table_of
-from mxref.audit.boxes import CommandBox, PythonBox
 from mxref.audit.evidence import decoded, reference
 from mxref.audit.report import Counterexample
 from mxref.audit.sweep import Job
-from mxref.audit.worker import adapters_in
+from mxref.boxes.adapter import Adapter
+from mxref.boxes.arrays import Answers, arguments, table_of
+from mxref.boxes.runners import CommandBox, PythonBox
+from mxref.boxes.worker import adapters_in
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.scalar.real import Real

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxref.audit.adapter import Claim
-from mxref.audit.arrays import Answers, port_values, table_of
+from mxref.boxes.adapter import Claim
+from mxref.boxes.arrays import Answers, port_values, table_of
 from mxref.errors import NoCodeError
 from mxref.scalar.array import Array
 from mxref.scalar.real import to_float

@@ -13,11 +13,11 @@ from mxref.audit.fitting import Sample
 from mxref.audit.judges import classify
 from mxref.audit.judges.common import BEHIND
 from mxref.audit.naming import catalogue_entries
-from mxref.audit.processes import BoxError
 from mxref.audit.report import Counterexample, Finding
 from mxref.audit.shrink import cost, failing_case, shrink
 from mxref.audit.sweep import Job
 from mxref.audit.tally import Example, Failure, Tally
+from mxref.boxes.processes import BoxError
 from mxref.suites.ports import batch_dtype
 
 _WIDESPREAD: Final = 0.2

@@ -7,10 +7,10 @@ from typing import Any, Final, TypeAlias
 
 import numpy as np
 
-from mxref.audit.adapter import Claim
-from mxref.audit.arrays import Answers, port_values, table_of
 from mxref.audit.evidence import Rule, same
 from mxref.audit.judges.sums import Sums
+from mxref.boxes.adapter import Claim
+from mxref.boxes.arrays import Answers, port_values, table_of
 from mxref.config.config import FIELDS, POWER_OF_TWO_RULES
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array

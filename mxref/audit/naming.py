@@ -5,10 +5,10 @@ from typing import Final
 
 import numpy as np
 
-from mxref.audit.arrays import joined
 from mxref.audit.evidence import Cause, Evidence, Rule
 from mxref.audit.fitting import Sample
 from mxref.audit.tally import Example
+from mxref.boxes.arrays import joined
 from mxref.scalar.array import Array
 from mxref.suites.faults import Mutant, Trial, faults_for
 

@@ -11,7 +11,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from mxref.audit.adapter import Adapter
+from mxref.boxes.adapter import Adapter
 from mxref.config.config import PRESETS
 from mxref.scalar.array import Array
 

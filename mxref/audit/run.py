@@ -5,25 +5,25 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any, Final
 
 import numpy as np
 
-from mxref.audit.adapter import Claim
-from mxref.audit.arrays import Answers
-from mxref.audit.boxes import DEFAULT_TIMEOUT, Box, PythonBox
 from mxref.audit.evidence import Rule
 from mxref.audit.findings import Findings, Outcome
 from mxref.audit.fitting import Sample, fit_rule
-from mxref.audit.processes import BoxError
 from mxref.audit.report import Report, Section
 from mxref.audit.shards import audit_key, merged, shard_data
 from mxref.audit.sweep import Job
 from mxref.audit.tally import Failure, Tally
 from mxref.audit.targets import claims_for, find_target
+from mxref.boxes.adapter import Claim
+from mxref.boxes.arrays import Answers
+from mxref.boxes.processes import BoxError
+from mxref.boxes.runners import DEFAULT_TIMEOUT, Box, PythonBox
 from mxref.bulk.guard import is_auto
 from mxref.errors import MxrefError
+from mxref.identify import identify
 from mxref.progress import track
 from mxref.scalar.array import Array
 from mxref.storage.reading import PathName
@@ -181,8 +181,7 @@ class _OneAdapter(Box):
 
 
 def _search(job: Job, claim: Claim) -> Mapping[str, Any] | None:
-    """Have `identify` propose an accumulator. It is built on this package's boxes."""
-    identify = import_module("mxref.identify").identify
+    """Have `identify` propose an accumulator."""
     box = _OneAdapter(job)
     try:
         return dict(identify(claim.operation.name, box, **claim.stated).config.changes())

@@ -9,12 +9,12 @@ from typing import Final
 import numpy as np
 from gmpy2 import bit_scan1, mpq
 
-from mxref.audit.arrays import Answers
 from mxref.audit.evidence import Cause, Rule
 from mxref.audit.judges import classify
-from mxref.audit.processes import BoxError
 from mxref.audit.sweep import Job
 from mxref.audit.tally import Example, Failure
+from mxref.boxes.arrays import Answers
+from mxref.boxes.processes import BoxError
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.scalar.formats import Format, UnboundedFormat
@@ -186,7 +186,7 @@ def _real(fmt: Format, code: int) -> Real:
 def _code(fmt: Format, x: Real) -> int:
     """Return the code of the value of `fmt` nearest to `x`."""
     y = round_real(x, fmt, "ties_even", "propagate")[0]
-    return fmt.encode(y) if y is not NAN or fmt.has_nan else 0
+    return fmt.code_of(y) if y is not NAN or fmt.has_nan else 0
 
 
 def _magnitude(fmt: Format, word: int) -> mpq:
@@ -199,7 +199,7 @@ def _plainness(fmt: Format, code: int) -> tuple[int, int]:
     """Return how many bits a value needs, and how far it is from being +1."""
     x = _real(fmt, code)
     if not isinstance(x, mpq) or not x:
-        return 2, is_negative(x) + (x is NAN and fmt.has_nan and code != fmt.encode(NAN))
+        return 2, is_negative(x) + (x is NAN and fmt.has_nan and code != fmt.code_of(NAN))
     odd = abs(x.numerator) >> bit_scan1(x.numerator)
     return odd.bit_length() + int(odd).bit_count() - 1, 2 * abs(floor_log2(x)) + (x < 0)
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Final, TypeVar
 
-from mxref.audit.arrays import Answers, joined
-from mxref.audit.boxes import Box
 from mxref.audit.evidence import Rule
 from mxref.audit.fitting import Sample
-from mxref.audit.processes import BoxError
 from mxref.audit.tally import Failure, Tally
+from mxref.boxes.arrays import Answers, joined
+from mxref.boxes.processes import BoxError
+from mxref.boxes.runners import Box
 from mxref.errors import MxrefError
 from mxref.extras import need
 from mxref.progress import track

@@ -6,9 +6,9 @@ from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 
-from mxref.audit.arrays import Answers, table_of
 from mxref.audit.evidence import Cause, Rule
 from mxref.audit.judges import classify
+from mxref.boxes.arrays import Answers, table_of
 from mxref.scalar.array import Array
 from mxref.suites.operations import Operation
 from mxref.suites.ports import batch_dtype

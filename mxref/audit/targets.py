@@ -5,10 +5,10 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any, Final, NamedTuple
 
-from mxref.audit.adapter import Claim, make_claim
-from mxref.audit.boxes import Box, CommandBox, PythonBox
 from mxref.audit.peers import PEERS
-from mxref.audit.worker import adapters_in
+from mxref.boxes.adapter import Claim, make_claim
+from mxref.boxes.runners import Box, CommandBox, PythonBox
+from mxref.boxes.worker import adapters_in
 from mxref.config.config import Config
 from mxref.errors import MxrefError, unknown
 from mxref.extras import need

@@ -39,8 +39,8 @@ def quantize_tensor(
         values = to_reals(rows[row, block * size : (block + 1) * size])
         values += [ZERO] * (size - len(values))
         scale, elements = converter.convert(values, index, given[index] if given else None)
-        scale_codes[index] = config.scale.encode(scale)
-        element_codes[index] = list(map(config.element.encode, elements))
+        scale_codes[index] = config.scale.code_of(scale)
+        element_codes[index] = list(map(config.element.code_of, elements))
     others = x.shape[:axis] + x.shape[axis + 1 :]
     return Quantized(
         config,

@@ -79,7 +79,7 @@ def decode_all(values: ValueArray) -> Floats:
 
 
 def encode(x: Array, fmt: Format) -> Array:
-    """Return the codes of float64s that are values of `fmt`, as `Format.encode` does."""
+    """Return the codes of float64s that are values of `fmt`, as `Format.code_of` does."""
     dtype = code_dtype(fmt)
     codes: Array
     if fmt in HOST_FLOATS:
@@ -94,7 +94,7 @@ def encode(x: Array, fmt: Format) -> Array:
         if fmt.signed:
             codes |= (x < 0).astype(dtype) << fmt.exponent_bits + fmt.fraction_bits
             if fmt.has_negative_zero:
-                codes[x.view(np.uint64) == 1 << 63] = fmt.encode(NEG_ZERO)
+                codes[x.view(np.uint64) == 1 << 63] = fmt.code_of(NEG_ZERO)
     elif isinstance(fmt, FixedFormat):
         steps = (x * 2.0**fmt.fraction_bits).astype(np.int64)
         codes = (steps & (1 << fmt.width) - 1).astype(dtype)
@@ -104,7 +104,7 @@ def encode(x: Array, fmt: Format) -> Array:
     if not np.isfinite(x).all():
         for special, places in ((NAN, np.isnan(x)), (INF, x == np.inf), (NEG_INF, x == -np.inf)):
             if places.any():
-                codes[places] = fmt.encode(special)
+                codes[places] = fmt.code_of(special)
     return codes
 
 
@@ -143,7 +143,7 @@ def _unused_magnitudes(fmt: FloatFormat) -> list[tuple[int, int]]:
 
 def _first_special(fmt: FloatFormat) -> int:
     """Return the first of the magnitudes that are not numbers, where Inf is or would be."""
-    return fmt.encode(INF)
+    return fmt.code_of(INF)
 
 
 @lru_cache(maxsize=64)
@@ -172,5 +172,5 @@ def _from_fields(codes: Array, fmt: Format) -> Array:
             x[x.view(np.uint64) == 1 << 63] = np.nan
     else:
         assert isinstance(fmt, ExponentFormat)
-        x = np.where(words == fmt.encode(NAN), np.nan, power_of_two(words - fmt.bias))
+        x = np.where(words == fmt.code_of(NAN), np.nan, power_of_two(words - fmt.bias))
     return x

@@ -131,7 +131,7 @@ class ArrayConverter:
             if hard is not None:
                 undecided[some] |= hard.any(axis=1)
         keeps_nan = config.element.has_nan and config.nonfinite == "element"
-        codes[np.isnan(scales)] = config.element.encode(NAN) if keeps_nan else 0
+        codes[np.isnan(scales)] = config.element.code_of(NAN) if keeps_nan else 0
         scale_codes[:] = self.scale_codes(scales)
 
     def largest(self, x: Array) -> tuple[Array, Array]:
@@ -256,7 +256,7 @@ class ArrayConverter:
         if not isinstance(fmt, ExponentFormat) or is_within(fmt):
             return encode(scales, fmt)
         exponents = (scales.view(np.int64) >> 52) - 1023 + fmt.bias
-        return np.where(np.isnan(scales), fmt.encode(NAN), exponents).astype(code_dtype(fmt))
+        return np.where(np.isnan(scales), fmt.code_of(NAN), exponents).astype(code_dtype(fmt))
 
 
 def _flush(x: Array, fmt: FloatFormat) -> None:

@@ -81,7 +81,7 @@ def round_tensor(
             reals = to_reals(values[undecided])
             bits = draws[undecided].tolist() if draws else [None] * len(reals)
             results = (rounding.round_one(*pair)[0] for pair in zip(reals, bits, strict=True))
-            found[undecided] = np.fromiter(map(fmt.encode, results), found.dtype)
+            found[undecided] = np.fromiter(map(fmt.code_of, results), found.dtype)
         codes[first : first + values.size] = found
     return ValueArray(fmt, codes.reshape(x.shape))
 
@@ -114,8 +114,8 @@ def quantize_tensor(
                 values = [ZERO if pad else v for v, pad in zip(values, padding[row], strict=True)]
             scale = None if given is None else to_real(given[row])
             scale, elements = model.convert(values, first + row, scale)
-            found.scales[row] = config.scale.encode(scale)
-            found.elements[row] = list(map(config.element.encode, elements))
+            found.scales[row] = config.scale.code_of(scale)
+            found.elements[row] = list(map(config.element.code_of, elements))
     return Quantized(
         config,
         x.shape,

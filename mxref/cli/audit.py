@@ -6,9 +6,9 @@ import click
 import cloup
 
 from mxref.audit import audit
-from mxref.audit.adapter import TAKES
-from mxref.audit.boxes import DEFAULT_TIMEOUT
 from mxref.audit.report import checked_suffix
+from mxref.boxes.adapter import TAKES
+from mxref.boxes.runners import DEFAULT_TIMEOUT
 from mxref.cli.options import (
     command,
     engine_option,

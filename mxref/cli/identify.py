@@ -6,7 +6,7 @@ from typing import Any
 import click
 import cloup
 
-from mxref.audit.boxes import DEFAULT_TIMEOUT, PythonBox
+from mxref.boxes.runners import DEFAULT_TIMEOUT, PythonBox
 from mxref.cli.options import command, json_option, operation_options, take_operation_settings
 from mxref.cli.output import print_json, print_table
 from mxref.errors import MxrefError

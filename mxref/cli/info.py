@@ -83,7 +83,7 @@ def _facts(fmt: Format) -> dict[str, Any]:
         "nan": fmt.has_nan and NAN,
     }
     for key, x in specials.items():
-        facts[key] = f"0x{fmt.encode(x):0{fmt.hex_digits}x}" if x else None
+        facts[key] = f"0x{fmt.code_of(x):0{fmt.hex_digits}x}" if x else None
     return facts | {"negative_zero": fmt.has_negative_zero}
 
 

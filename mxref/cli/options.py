@@ -94,9 +94,7 @@ def config_flag(name: str) -> Callable[[F], F]:
     return _flag(name, about["metavar"], about["help"] + default)
 
 
-def config_options(
-    groups: tuple[str, ...] = ALL_GROUPS, without: tuple[str, ...] = ()
-) -> Callable[[F], F]:
+def config_options(groups: tuple[str, ...] = ALL_GROUPS) -> Callable[[F], F]:
     """Add --config, --preset and the flags of some groups of fields. See `take_config`."""
     decorators = [
         cloup.option_group(
@@ -105,7 +103,7 @@ def config_options(
             cloup.option("--preset", metavar="NAME", help=", ".join(PRESETS) + "."),
         ),
         *(
-            cloup.option_group(group, *(config_flag(n) for n in names if n not in without))
+            cloup.option_group(group, *map(config_flag, names))
             for group, names in groupby(FIELDS, lambda name: FIELDS[name]["group"])
             if group in groups
         ),

@@ -28,7 +28,7 @@ Operand: TypeAlias = ValueArray | Quantized
 _EDGE_STEPS: Final = 100
 _CONVERSION_FIELDS: Final = [k for k in FIELDS if FIELDS[k]["group"] in ("Blocks", "Conversion")]
 _addend_option: Final = cloup.option(
-    "--addend", "-c", "c", metavar="NUMBER|FILE", help="An addend, from which the sum starts."
+    "--c", "-c", "c", metavar="NUMBER|FILE", help="An addend, from which the sum starts."
 )
 
 
@@ -41,7 +41,7 @@ _addend_option: Final = cloup.option(
 @engine_option
 @json_option
 @text_options
-@config_options(without=("addend",))
+@config_options()
 def dot_command(
     a: str,
     b: str,
@@ -93,7 +93,7 @@ def dot_command(
 @json_option
 @result_options
 @text_options
-@config_options(without=("addend",))
+@config_options()
 def matmul_command(
     a: str,
     b: str,

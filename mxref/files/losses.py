@@ -73,7 +73,7 @@ def measure(x: ValueArray, q: Quantized) -> Losses:
     is_quick &= q.tensor_scale is None or q.tensor_scale.format == FP32
     fmt = config.element
     is_symmetric = isinstance(fmt, FixedFormat) and fmt.signed and config.int_range == "symmetric"
-    highest, lowest = fmt.encode(fmt.max), fmt.encode(-fmt.max if is_symmetric else fmt.min)
+    highest, lowest = fmt.code_of(fmt.max), fmt.code_of(-fmt.max if is_symmetric else fmt.min)
     with np.errstate(all="ignore"):
         for inputs, elements, scales in _pieces(x, q):
             if is_quick:

@@ -27,12 +27,12 @@ class NanCodes(NamedTuple):
 def nan_codes(fmt: Format) -> NanCodes | None:
     if not fmt.has_nan:
         return None
-    usual = fmt.encode(NAN)
+    usual = fmt.code_of(NAN)
     if not isinstance(fmt, FloatFormat) or fmt.nan == "negative_zero":
         return NanCodes((1 << usual.bit_length()) - 1, usual, usual)
     last = (1 << fmt.exponent_bits + fmt.fraction_bits) - 1
     if fmt.has_infinity:
-        return NanCodes(last, fmt.encode(INF) + 1, last)
+        return NanCodes(last, fmt.code_of(INF) + 1, last)
     return NanCodes(last, last - (1 << fmt.fraction_bits) + 1 if fmt.nan == "ieee" else last, last)
 
 

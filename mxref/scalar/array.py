@@ -162,7 +162,7 @@ def from_reals(fmt: Format, reals: Iterable[Real], shape: Sequence[int]) -> Valu
     """Return an array of values that are already rounded to `fmt`."""
     if not fmt.bounded:
         return ValueArray(fmt, object_array(reals, shape))
-    return ValueArray(fmt, np.fromiter(map(fmt.encode, reals), code_dtype(fmt)).reshape(shape))
+    return ValueArray(fmt, np.fromiter(map(fmt.code_of, reals), code_dtype(fmt)).reshape(shape))
 
 
 def host_is_standard() -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Final, Literal, TypeAlias, get_args
 
 from gmpy2 import mpq
 
-from mxref.errors import MxrefError, true_or_false, unknown, whole_number
+from mxref.errors import MxrefError, no_nan, true_or_false, unknown, whole_number
 from mxref.limits import MAX_EXPONENT, MAX_EXPONENT_BITS, MAX_PRECISION
 from mxref.scalar.calls import call_text
 from mxref.scalar.formats import Format, UnboundedFormat
@@ -138,7 +138,7 @@ class FloatFormat(Format):
             return exponent - self.precision + 1
         return self.emin - self.precision + 1 if self.subnormals else self.emin
 
-    def encode(self, x: Real) -> int:
+    def code_of(self, x: Real) -> int:
         if isinstance(x, mpq):
             if not x:
                 return 0
@@ -153,7 +153,7 @@ class FloatFormat(Format):
             return magnitude | 1 << self._magnitude_bits if top < 0 else magnitude
         if x is NAN:
             if not self.has_nan:
-                raise self._no_nan()
+                raise no_nan(self.name)
             return self._nan_code
         magnitude = self._first_reserved if is_infinite(x) else 0
         return is_negative(x) << self._magnitude_bits | magnitude

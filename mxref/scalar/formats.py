@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from gmpy2 import mpq
 
-from mxref.errors import MxrefError, NoCodeError, brief, true_or_false, whole_number
+from mxref.errors import MxrefError, brief, no_nan, true_or_false, whole_number
 from mxref.limits import MAX_EXPONENT, MAX_EXPONENT_BITS, MAX_PRECISION
 from mxref.scalar.modes import INVALID, STOCHASTIC, get_overflow, get_rounding, get_tininess
 from mxref.scalar.random import single_draw
@@ -58,8 +58,8 @@ class Format(ABC):
         """Return log2 of the spacing of values in the binade `exponent`; None if there is none."""
 
     @abstractmethod
-    def encode(self, x: Real) -> int:
-        """Return the code of a value already rounded to this format."""
+    def code_of(self, x: Real) -> int:
+        """Return the code of a Real that is already rounded to this format. See `round`."""
 
     @abstractmethod
     def real_of(self, code: int) -> Real:
@@ -149,9 +149,6 @@ class Format(ABC):
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
 
-    def _no_nan(self) -> NoCodeError:
-        return NoCodeError(f"the result is NaN, which {self} cannot hold; use a format with NaN")
-
 
 @dataclass(frozen=True, kw_only=True)
 class FixedFormat(Format):
@@ -188,9 +185,9 @@ class FixedFormat(Format):
     def step_exponent(self, exponent: int) -> int:
         return -self.fraction_bits
 
-    def encode(self, x: Real) -> int:
+    def code_of(self, x: Real) -> int:
         if x is NAN:
-            raise self._no_nan()
+            raise no_nan(self.name)
         return int(rational(x) / self.min_positive) % (1 << self.width)
 
     def real_of(self, code: int) -> Real:
@@ -230,7 +227,7 @@ class ExponentFormat(Format):
     def step_exponent(self, exponent: int) -> int:
         return exponent
 
-    def encode(self, x: Real) -> int:
+    def code_of(self, x: Real) -> int:
         return floor_log2(x) + self.bias if isinstance(x, mpq) else 2 * self.bias + 1
 
     def real_of(self, code: int) -> Real:
@@ -267,7 +264,7 @@ class UnboundedFormat(Format):
     def contains_range(self, x: mpq) -> bool:
         return True
 
-    def encode(self, x: Real) -> int:
+    def code_of(self, x: Real) -> int:
         raise self._no_codes()
 
     def real_of(self, code: int) -> Real:

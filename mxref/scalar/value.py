@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from mxref.errors import MxrefError, NoCodeError, brief
+from mxref.errors import MxrefError, brief, no_nan
 from mxref.limits import MAX_INPUT_EXPONENT
 from mxref.scalar import real
 from mxref.scalar.modes import Flags
@@ -37,8 +37,11 @@ class Value:
     __slots__ = ("_code", "_flags", "_format", "_real")
 
     def __init__(self, fmt: Format, x: Real, flags: int = 0, code: int | None = None) -> None:
-        if x is NAN and not fmt.has_nan:
-            raise NoCodeError(f"the result is NaN, which {fmt} cannot hold; use a format with NaN")
+        if not isinstance(x, mpq):
+            if not isinstance(x, real.Special):
+                raise MxrefError("make a Value with Format.round or Format.decode")
+            if x is NAN and not fmt.has_nan:
+                raise no_nan(fmt.name)
         self._format = fmt
         self._real = x
         self._flags = flags
@@ -51,7 +54,7 @@ class Value:
     @property
     def code(self) -> int:
         """The bit pattern."""
-        return self._format.encode(self._real) if self._code is None else self._code
+        return self._format.code_of(self._real) if self._code is None else self._code
 
     @property
     def exact(self) -> mpq:

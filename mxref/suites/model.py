@@ -31,7 +31,7 @@ class Model:
         return [table[word >> shift] for word in words]
 
     def encode(self, port: Port, values: Sequence[Real]) -> list[int]:
-        return [port.format.encode(x) << port.shift for x in values]
+        return [port.format.code_of(x) << port.shift for x in values]
 
 
 class _Decoded(dict[int, Real]):

@@ -72,7 +72,10 @@ def test_empty_and_zero_vectors(accumulator):
     assert dot_bound([], [], config) == 0
     for vector in ([], [0, -0.0]):
         report = dot_error(vector, vector, config, c="0.1")
-        assert 0 < abs(report.error) <= report.bound < Fraction(1, 2**24)
+        assert abs(report.error) <= report.bound < Fraction(1, 2**24)
+        # A GPU takes c in fp32, so there the one rounding comes before the sum.
+        assert report.exact + report.error == Fraction(13421773, 2**27)
+        assert (report.error == 0) == (accumulator == "b200")
 
 
 @pytest.mark.parametrize(
@@ -85,6 +88,7 @@ def test_empty_and_zero_vectors(accumulator):
 def test_matmul(settings):
     config, rng = Config(**settings), np.random.default_rng(0)
     a, b, c = rng.normal(size=(2, 70)), rng.normal(size=(70, 3)), rng.normal(size=3)
+    c = c.astype(np.float32).tolist()
     x, y = mxref.quantize(a, config), mxref.quantize(b, Config(element=config.elements[1]), 0)
     reports, results = matmul_error(a, b, config, c=c), mxref.matmul(a, b, config, c=c)
     bounds = matmul_bound(x, y, config, c=c)

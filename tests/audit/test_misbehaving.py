@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from mxref import MxrefError
-from mxref.audit import audit, processes
+from mxref.audit import audit
+from mxref.boxes import processes
 
 # From bf16 to bf16, `cat` is a correct implementation.
 SAME = {"operation": "round", "input": "bf16", "to": "bf16", "count": 200}

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mxref import Config, MxrefError
-from mxref.audit.arrays import Answers
-from mxref.audit.boxes import Box
+from mxref.boxes.arrays import Answers
+from mxref.boxes.runners import Box
 from mxref.config.config import SCALE_RULES
 from mxref.config.gpus import UNITS
 from mxref.identify import identify

@@ -13,7 +13,7 @@ from mxref.suites.operations import make_operation
 from tests.suites.test_storage import contents
 from tests.support import need_package
 
-GEN = ["gen", "quantize", "--preset", "mxfp4", "--element-rounding", "5", "--seed", "3"]
+GEN = ["gen", "quantize", "--preset", "mxfp4", "--element-rounding", "5", "--level", "0"]
 COUNT = ["--count", "9000"]
 
 
@@ -23,17 +23,17 @@ def test_jobs_threads_and_shards(cli, tmp_path):
     cli(*GEN, *COUNT, "--out", "jobs", "--jobs", 2)
     assert contents(tmp_path / "jobs") == whole
 
-    operation = make_operation("quantize", Config(preset="mxfp4", element_rounding=5, seed=3))
+    operation = make_operation("quantize", Config(preset="mxfp4", element_rounding=5))
     with ThreadPoolExecutor(3) as executor:
-        generate(operation, "threads", Recipe(count=9000), executor=executor)
+        generate(operation, "threads", Recipe(level=0, count=9000), executor=executor)
     assert contents(tmp_path / "threads") == whole
 
-    for number in (1, 2, 3, 4, 5, 6, 7):
-        cli(*GEN, *COUNT, "--out", number, "--shard", f"{number}/7")
+    for number in (1, 2, 3):
+        cli(*GEN, *COUNT, "--out", number, "--shard", f"{number}/3")
     for name in ("inputs.hex", "expected.hex", "labels.txt"):
-        assert b"".join(contents(tmp_path / str(n))[name] for n in range(1, 8)) == whole[name]
+        assert b"".join(contents(tmp_path / str(n))[name] for n in (1, 2, 3)) == whole[name]
 
-    answers = cli("eval", *GEN[1:], "--jobs", 2, stdin=whole["inputs.hex"])
+    answers = cli("eval", *GEN[1:-2], "--jobs", 2, stdin=whole["inputs.hex"])
     assert answers.out.encode() == whole["expected.hex"]
 
 

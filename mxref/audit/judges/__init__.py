@@ -5,12 +5,12 @@ from typing import Any, Final
 
 import numpy as np
 
-from mxref.audit.arrays import Answers
 from mxref.audit.evidence import Cause, Evidence, Rule
 from mxref.audit.judges.blocks import block_causes
 from mxref.audit.judges.common import Tests
 from mxref.audit.judges.scalars import dequantize_causes, scalar_causes
 from mxref.audit.judges.sums import sum_causes
+from mxref.boxes.arrays import Answers
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.suites.operations import Operation

@@ -6,7 +6,6 @@ from typing import Final
 import numpy as np
 from gmpy2 import mpq
 
-from mxref.audit.arrays import port_codes, port_values
 from mxref.audit.evidence import Cause, Evidence, Rule, decoded, same
 from mxref.audit.judges.common import (
     NAN_LOST,
@@ -18,6 +17,7 @@ from mxref.audit.judges.common import (
     zero_sign_causes,
 )
 from mxref.blocks.scales import scale_exponent
+from mxref.boxes.arrays import port_codes, port_values
 from mxref.config.config import POWER_OF_TWO_RULES
 from mxref.scalar.array import Array
 from mxref.scalar.floats import FloatFormat

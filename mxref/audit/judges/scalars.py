@@ -4,7 +4,6 @@ from typing import Final
 
 import numpy as np
 
-from mxref.audit.arrays import fits
 from mxref.audit.evidence import Cause, Evidence, Rule, decoded
 from mxref.audit.judges.common import (
     NAN_LOST,
@@ -15,6 +14,7 @@ from mxref.audit.judges.common import (
     symptom,
     zero_sign_causes,
 )
+from mxref.boxes.arrays import fits
 from mxref.scalar.floats import FP32, FP64
 from mxref.scalar.real import dyadic, floor_log2, to_float
 

@@ -56,7 +56,7 @@ _SUMS: Final = {
 }
 
 
-def changes_for(operation: Operation) -> Iterator[dict[str, object]]:
+def changes_for(operation: Operation) -> Iterator[Mapping[str, object]]:
     """Yield settings that may explain a result. Some will clash with the operation's others."""
     options: Mapping[str, Sequence[object]]
     if operation.name == "mma":

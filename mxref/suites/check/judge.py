@@ -124,7 +124,7 @@ class _Judge:
             batch.expected[:count],
             batch.labels[:count],
         )
-        known = ~results.unknown[:, self._compared].any(axis=1)
+        known = np.asarray(~results.unknown[:, self._compared].any(axis=1))
         wrong = ~known | mismatches(self.operation, expected, results.codes, *self.tolerance)
         self.cases.update(labels)
         self.unknown += count - int(known.sum())

@@ -47,7 +47,8 @@ def _is_in(name: str, codes: Codes, words: Array) -> Array:
         case "top_exponent":
             return np.asarray(field >= codes.rank(1, codes.top)[0])
         case "signalling":
-            return codes.is_in("nan", words) & (field >> (codes.fraction_bits - 1) & 1 == 0)
+            is_quiet = field >> (codes.fraction_bits - 1) & 1 == 1
+            return np.asarray(codes.is_in("nan", words) & ~is_quiet)
         case _:
             return codes.is_in(name, words)
 

@@ -83,7 +83,7 @@ class FaultyModel(Model):
 
     def encode(self, port: Port, values: Sequence[Real]) -> list[int]:
         fmt, ones = port.format, (1 << port.bits) - 1
-        return [ones if x is NAN and not fmt.has_nan else fmt.encode(x) & ones for x in values]
+        return [ones if x is NAN and not fmt.has_nan else fmt.code_of(x) & ones for x in values]
 
 
 def run_model(operation: Operation, cases: Array, model: Model, otherwise: Array) -> Array:

@@ -150,7 +150,7 @@ def _nan_survives(operation: Operation) -> list[Mutant]:
     def run(trial: Trial, rows: Array) -> Array:
         results: Array = trial.expected[rows]
         was_nan = codes_of(port.format).is_in("nan", _results_before(trial, rows)[:, : port.count])
-        results[was_nan.all(axis=1), : port.count] = port.format.encode(NAN)
+        results[was_nan.all(axis=1), : port.count] = port.format.code_of(NAN)
         return results
 
     return [Mutant(run)] if _lane_count(operation) > 1 and port.format.has_nan else []

@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from gmpy2 import mpq
 
-from mxref.audit.processes import BoxError
+from mxref.boxes.processes import BoxError
 from mxref.errors import MxrefError, brief
 from mxref.scalar.array import (
     HOST_FLOATS,
@@ -184,7 +184,7 @@ def _encode(values: ValueArray, port: Port) -> tuple[Array, Array]:
     for x in to_reals(values):
         y = round_real(x, fmt)[0]
         is_held = fmt.has_nan if x is NAN else x == y or (x is NEG_ZERO and fmt.has_zero)
-        found.append(fmt.encode(y) if is_held else -1)
+        found.append(fmt.code_of(y) if is_held else -1)
     array = np.array(found, object).reshape(values.shape)
     return array, array >= 0
 
@@ -198,7 +198,7 @@ def _keys(floats: Array, fmt: Format) -> Array:
 @lru_cache(maxsize=32)
 def _code_table(fmt: Format) -> tuple[Array, Array]:
     table = float64_table(fmt)
-    nans = [fmt.encode(NAN)] if fmt.has_nan else []
+    nans = [fmt.code_of(NAN)] if fmt.has_nan else []
     codes = np.array([*np.flatnonzero(~np.isnan(table)), *nans])
     keys, first = np.unique(_keys(table[codes], fmt), return_index=True)
     return keys, codes[first].astype(code_dtype(fmt))

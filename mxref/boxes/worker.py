@@ -15,9 +15,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from mxref.audit.adapter import Adapter, Claim, load
-from mxref.audit.arrays import Answers, arguments, failed, joined, read_result
-from mxref.audit.processes import BoxError, printable
+from mxref.boxes.adapter import Adapter, Claim, load
+from mxref.boxes.arrays import Answers, arguments, failed, joined, read_result
+from mxref.boxes.processes import BoxError, printable
 from mxref.errors import MxrefError, brief
 from mxref.scalar.array import Array
 from mxref.suites.operations import Operation

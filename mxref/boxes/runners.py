@@ -11,10 +11,10 @@ from typing import Any, Final, Self
 
 import numpy as np
 
-from mxref.audit.adapter import Claim
-from mxref.audit.arrays import Answers
-from mxref.audit.processes import BoxError, Child, printable
-from mxref.audit.worker import HEADER, framed, is_whole, serve
+from mxref.boxes.adapter import Claim
+from mxref.boxes.arrays import Answers
+from mxref.boxes.processes import BoxError, Child, printable
+from mxref.boxes.worker import HEADER, framed, is_whole, serve
 from mxref.errors import MxrefError, brief
 from mxref.scalar.array import Array
 from mxref.suites.lines import layout_of

@@ -1,0 +1,1 @@
+"""Running other implementations, as commands or Python functions, within a time limit."""
