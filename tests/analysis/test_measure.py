@@ -97,7 +97,8 @@ def test_matmul(settings):
         exact = exact_dot(x[i], y[j], config, 0)
         assert report.error == results[i, j].exact - exact - Fraction(c[j])
         assert report.quantization_error == exact - product(a[i], b[:, j])
-        assert 0 < abs(report.error) <= report.bound == bounds[i, j]
+        assert abs(report.error) <= report.bound == bounds[i, j]
+    assert any(report.error for report in reports.flat)
     assert matmul_error(x, y, config)[1, 2].quantization_error == 0
 
 

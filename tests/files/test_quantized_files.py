@@ -14,7 +14,7 @@ from mxref import Config, MxrefError
 from mxref.files import load, names, save
 from tests.support import need_package
 
-VERSION_1 = Path(__file__).with_name("version1.mx")
+VERSION_1 = Path(__file__).parents[1] / "fixtures/quantized-v1.mx"
 X = np.random.default_rng(2).normal(size=(5, 1, 7))
 NEEDS = {"mat": "scipy", "safetensors": "safetensors", "gguf": "gguf"}
 

@@ -1,0 +1,117 @@
+"""What a release offered keeps working: its names, parameters and flags, and its stored files.
+
+fixtures/public.txt only ever grows. `python -m tests.test_promises` adds what is new to it.
+"""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import mxref
+from mxref import Config
+from mxref.cli.main import COMMANDS, cli
+from mxref.config.config import PRESETS
+from mxref.suites.operations import OPERATIONS
+from mxref.suites.suite import open_suite
+from tests import oracle
+
+FIXTURES = Path(__file__).parent / "fixtures"
+REFERENCE = (Path(__file__).parent.parent / "docs/reference.md").read_text()
+MODULES = [mxref, *(getattr(mxref, name) for name in mxref._MODULES)]
+
+
+def parameters(name, function):
+    """Yield each parameter with its default, and its position if it has one."""
+    for position, p in enumerate(inspect.signature(function).parameters.values()):
+        place = f"#{position} " * (p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+        yield f"{name}({place}{p.replace(annotation=p.empty)})"
+
+
+def documented_members():
+    """Yield each class in the reference's table of members, with one object and those members."""
+    e4m3, q = mxref.get_format("e4m3"), mxref.quantize([1])
+    trace = mxref.explain([1], [1])
+    examples = {"Format": e4m3, "FloatFormat": e4m3, "FixedFormat": mxref.get_format("int8")}
+    examples |= {"Value": e4m3.decode(0), "ValueArray": q.scales, "Quantized": q, "Block": q[0]}
+    examples |= {"Config": Config(), "Device": mxref.device("v100"), "Flags": mxref.Flags(0)}
+    examples |= {"Trace": trace, "Step": trace.steps[0], "ExactWidth": mxref.exact_width()}
+    table = REFERENCE.partition("### Members")[2].partition("\n#")[0]
+    for name, members in re.findall(r"^\| `(\w+)` \|(.*)", table, re.M):
+        yield name, examples[name], re.findall(r"`(\w+)", members)
+
+
+def offered():
+    for module in MODULES:
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield path
+            if inspect.isfunction(thing):
+                yield from parameters(path, thing)
+    for kind in (mxref.FloatFormat, mxref.FixedFormat, mxref.AlignedAdder, mxref.Block):
+        yield from parameters(kind.__name__, kind)
+    for kind in (mxref.audit.Adapter, mxref.rtl.Scoreboard, mxref.identify.Recording):
+        yield from parameters(kind.__name__, kind)
+    for name, example, members in documented_members():
+        for member in members:
+            yield f"{name}.{member}"
+            if inspect.ismethod(getattr(example, member)):
+                yield from parameters(f"{name}.{member}", getattr(example, member))
+    yield from (f"Config({name}={value!r})" for name, value in Config().to_dict().items())
+    yield from (f"preset {name}" for name in PRESETS)
+    yield from (f"operation {name}" for name in OPERATIONS)
+    fields = {f"--{name.replace('_', '-')}" for name in Config().to_dict()}
+    for name in COMMANDS:
+        params = cli.get_command(None, name).params
+        flags = {flag for p in params for flag in (*p.opts, *p.secondary_opts) if flag[0] == "-"}
+        shown = flags - fields | {"CONFIG-FLAGS"} if fields <= flags else flags
+        yield from (f"mxref {name} {flag}" for flag in shown)
+
+
+def promised():
+    return set((FIXTURES / "public.txt").read_text().splitlines())
+
+
+def test_nothing_promised_is_gone_and_nothing_is_offered_by_accident():
+    assert set(offered()) == promised()
+
+
+def test_the_reference_names_every_public_name_command_and_field():
+    names = [name for module in MODULES for name in module.__all__]
+    names += [*Config().to_dict(), *(f"mxref {name}" for name in COMMANDS)]
+    assert not [name for name in names if not re.search(rf"`{name}\b", REFERENCE)]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_an_example(cli, name):
+    outcome = cli(name, "--help")
+    assert outcome.status == 0
+    assert re.search(rf"Examples?:\n(.+\n)*?.*mxref {name} ", outcome.out)
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json"])
+def test_a_config_of_version_1(suffix):
+    assert Config.load(FIXTURES / f"config-v1.{suffix}") == Config(
+        preset="nvfp4",
+        tensor_scale="auto",
+        accumulator=mxref.FloatFormat(precision=9, emin=-30, emax=40),
+        order="interleaved:4",
+        output="fp16",
+        seed=7,
+    )
+
+
+def test_a_suite_of_version_1():
+    folder, bf16 = FIXTURES / "suite-v1", mxref.get_format("bf16")
+    assert mxref.vectors.check(folder, folder / "expected.hex")
+    (batch,) = open_suite(folder).batches()
+    assert len(batch.labels) == 12
+    for case, (scale, *elements) in zip(batch.inputs, batch.expected.tolist(), strict=True):
+        values = [bf16.decode(code) for code in case]
+        if all(value.is_finite for value in values):
+            assert oracle.quantize_block(list(map(float, values)), "e2m1") == (scale, elements)
+
+
+if __name__ == "__main__":
+    (FIXTURES / "public.txt").write_text("\n".join([*sorted(promised() | set(offered())), ""]))
