@@ -1,17 +1,18 @@
 """The main functions: they take any input, check it, and pick an engine."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Final, TypeVar
 
 import numpy as np
 
-from mxref.blocks.quantized import Block, Quantized, checked_axis
+from mxref.blocks.quantized import Block, Quantized, checked_axis, checked_config
 from mxref.blocks.tensors import dequantize_tensor, quantize_tensor, scales_shape
 from mxref.bulk import products as bulk_products
 from mxref.bulk import tensors as bulk_tensors
 from mxref.bulk.guard import attempt, is_auto
 from mxref.config.config import Config
-from mxref.errors import MxrefError, brief
+from mxref.errors import MxrefError
 from mxref.progress import track
 from mxref.scalar.array import ValueArray, as_array, from_reals, storage, to_reals
 from mxref.scalar.formats import Format
@@ -29,6 +30,9 @@ T = TypeVar("T")
 
 _FEW: Final = 64
 """Up to this many values, or four times as many products, the scalar model is as quick as NumPy."""
+
+_MAX_PADDING: Final = 1 << 30
+"""Zeros that may be added to one tensor to make whole blocks."""
 
 
 def round_array(
@@ -130,12 +134,6 @@ def matmul(
     return _run(engine, x.element_codes.size * y.shape[1] // 4, *engines, x, y, config, addend)
 
 
-def checked_config(config: object) -> Config:
-    if config is not None and not isinstance(config, Config):
-        raise MxrefError(f"config must be an mxref.Config, not {brief(config)}")
-    return config or Config()
-
-
 def vector_operands(
     a: object, b: object, config: Config | None, engine: str
 ) -> tuple[Quantized, Quantized, Config]:
@@ -194,8 +192,11 @@ def _run(
     engine: str, work: int, fast: Callable[..., T], model: Callable[..., T], *arguments: object
 ) -> T:
     """Do a job of size `work` on the NumPy engine if it applies, or on the model."""
-    found = attempt(fast, *arguments) if is_auto(engine) and work > _FEW else None
-    return model(*arguments) if found is None else found
+    try:
+        found = attempt(fast, *arguments) if is_auto(engine) and work > _FEW else None
+        return model(*arguments) if found is None else found
+    except MemoryError:
+        raise MxrefError("out of memory; work on a part of the tensor at a time") from None
 
 
 def _round_each(
@@ -270,8 +271,7 @@ def _quantize(
     values = as_array(x)
     values = values if values.ndim else values.reshape(1)
     axis = checked_axis(axis, values.ndim)
-    if not config.element.has_zero and values.shape[axis] % config.block_size:
-        raise MxrefError(f"{config.element} has no zero to pad a short block with")
+    _check_padding(values.shape, axis, config)
     if scales is None and config.scale_rule == "given":
         raise MxrefError("scale_rule 'given' needs the scales: quantize(x, config, scales=...)")
     given = None
@@ -281,6 +281,18 @@ def _quantize(
         )
     engines = bulk_tensors.quantize_tensor, quantize_tensor
     return _run(engine, values.size, *engines, values, config, axis, stage, given)
+
+
+def _check_padding(shape: tuple[int, ...], axis: int, config: Config) -> None:
+    per_row = -shape[axis] % config.block_size
+    if per_row and not config.element.has_zero:
+        raise MxrefError(f"{config.element} has no zero to pad a short block with")
+    padding = per_row * prod(shape[:axis] + shape[axis + 1 :])
+    if padding > _MAX_PADDING:
+        raise MxrefError(
+            f"blocks of {config.block_size} along axis {axis} of shape {shape} need {padding} "
+            f"zeros of padding, past the limit of {_MAX_PADDING}; change the size or the axis"
+        )
 
 
 def _given_scales(scales: object, fmt: Format, shape: tuple[int, ...]) -> ValueArray:

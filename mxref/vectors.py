@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mxref.api import checked_config
+from mxref.blocks.quantized import checked_config
 from mxref.config.config import Config
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array, checked_codes, nested_array

@@ -1,7 +1,7 @@
 """Conversion of one block (OCP MX 6.3) and back (5.1). This is the definition."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from gmpy2 import mpq
 
@@ -13,11 +13,15 @@ from mxref.blocks.scales import (
 )
 from mxref.config.config import FLOAT32_RULES, POWER_OF_TWO_RULES, Config
 from mxref.scalar import real
+from mxref.scalar.array import check_room
 from mxref.scalar.formats import FixedFormat
 from mxref.scalar.modes import STOCHASTIC, Overflow, get_overflow
 from mxref.scalar.random import RandomSource, Stage
 from mxref.scalar.real import INF, NAN, ONE, ZERO, Real, dyadic, floor_log2
 from mxref.scalar.rounding import round_real
+
+_SMALL_BLOCK: Final = 128
+"""Up to this size, a block fits in memory whatever its scale."""
 
 
 class RealBlock(NamedTuple):
@@ -71,6 +75,8 @@ class Converter:
         if scale is NAN:
             keeps_nan = config.element.has_nan and config.nonfinite == "element"
             return RealBlock(NAN, [NAN if keeps_nan else config.element.real_of(0)] * len(inputs))
+        if len(inputs) > _SMALL_BLOCK and isinstance(scale, mpq) and scale:
+            check_room(abs(floor_log2(abs(scale))) * sum(x != 0 for x in inputs))
         return RealBlock(scale, self.round_elements(self.divide(inputs, scale), index))
 
     def flush(self, x: Real) -> Real:

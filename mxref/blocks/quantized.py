@@ -10,7 +10,7 @@ import numpy as np
 
 from mxref.blocks.convert import RealBlock, split_blocks
 from mxref.config.config import Config
-from mxref.errors import MxrefError, whole_number
+from mxref.errors import MxrefError, brief, whole_number
 from mxref.scalar.array import Array, ValueArray, checked_codes, to_reals
 from mxref.scalar.floats import FP32
 from mxref.scalar.value import Value
@@ -64,7 +64,7 @@ class Quantized:
         >>> q[0].scale, q[0].elements
         (<e8m0 0x80 = 2>, (<e2m1 0x7 = 6>, <e2m1 0x1 = 0.5>))
         """
-        config = config or Config()
+        config = checked_config(config)
         scales = np.atleast_1d(checked_codes(scale_codes, config.scale))
         elements = np.atleast_1d(checked_codes(element_codes, config.element))
         axis = checked_axis(axis, elements.ndim)
@@ -115,6 +115,9 @@ class Quantized:
             return self[index[0]][index[1:]] if len(index) > 1 else self[index[0]]
         if not hasattr(index, "__index__"):
             raise TypeError(f"a quantised tensor takes integer indices, not {index!r}")
+        if not -len(self) <= index < len(self):
+            what = "blocks" if len(self.shape) == 1 else "rows of blocks"
+            raise IndexError(f"index {index} is out of range for {len(self)} {what}")
         index = range(len(self))[index]
         if len(self.shape) == 1:
             size = self.config.block_size
@@ -141,6 +144,11 @@ class Quantized:
 
     __hash__ = None  # type: ignore[assignment]
 
+    def __reduce__(self) -> tuple[type[Quantized], tuple[object, ...]]:
+        # Through the constructor, so that the codes of a copy are read-only too.
+        codes = self.scale_codes, self.element_codes
+        return Quantized, (self.config, self.shape, self.axis, *codes, self.tensor_scale)
+
     def __repr__(self) -> str:
         config = self.config
         return (
@@ -160,6 +168,12 @@ def _check_padding(scales: Array, elements: Array, config: Config, axis: int, le
         is_zero = all(config.element.decode(code).is_zero for code in codes)
         if not is_zero and not config.scale.decode(scale).is_nan:
             raise MxrefError(f"the codes past length {length} are padding, but are not zero")
+
+
+def checked_config(config: object) -> Config:
+    if config is not None and not isinstance(config, Config):
+        raise MxrefError(f"config must be an mxref.Config, not {brief(config)}")
+    return config or Config()
 
 
 def checked_axis(axis: object, ndim: int) -> int:

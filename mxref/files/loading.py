@@ -10,8 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Final
 
-from mxref.api import checked_config
-from mxref.blocks.quantized import Quantized
+from mxref.blocks.quantized import Quantized, checked_config
 from mxref.config.config import Config
 from mxref.errors import MxrefError, brief
 from mxref.files.casts import codes_in, integers_in

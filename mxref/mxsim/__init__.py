@@ -9,6 +9,7 @@ error, never a second rounding.
 """
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 from mxref import api
@@ -55,6 +56,10 @@ class _Struct(dict[str, Any]):
 
     __setattr__ = dict.__setitem__
 
+    def copy(self) -> "_Struct":
+        """Copy as MATLAB's assignment does: the nested structs too."""
+        return deepcopy(self)
+
 
 def default_MX() -> dict[str, Any]:
     """Return the paper's defaults: E4M3 elements, blocks of 32, E8M0 scales, fp32 sums."""
@@ -88,9 +93,9 @@ def MXconvert(V: object, MX: Options | None = None) -> dict[str, Any]:
 def BlockConvert(V: object, MX: Options | None = None) -> dict[str, Any]:
     """Convert `V` as one block, whatever its length. Returns its `scale` and `vector`."""
     values = _vector("V", V)
-    block = MXconvert(values, merge_MX(MX) | {"k": max(len(values), 1)})
     if not len(values):
         raise MxrefError("V is empty, and a block has at least one element")
+    block = MXconvert(values, merge_MX(MX) | {"k": len(values)})
     return _Struct(scale=float(block["scale"][0]), vector=block["vector"][0])
 
 
@@ -126,8 +131,11 @@ def GeneralDot(A: object, B: object, MX: Options | None = None) -> float:
 
 
 def BlockMatMul(A: object, B: object, MX: Options | None = None) -> Array:
-    """Return the product of an m-by-n and an n-by-p matrix."""
-    result: Array = to_doubles(api.matmul(A, B, _config(MX)))
+    """Return the product of an m-by-n and an n-by-p matrix. A 1-D A is a row, and B a column."""
+    a, b = as_array(A), as_array(B)
+    a = a.reshape(1, a.size) if a.ndim < 2 else a
+    b = b.reshape(b.size, 1) if b.ndim < 2 else b
+    result: Array = to_doubles(api.matmul(a, b, _config(MX)))
     return result
 
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, Final, TypeAlias
 
 import numpy as np
+from gmpy2 import mpq
 from numpy.typing import DTypeLike, NDArray
 
 from mxref.errors import MxrefError, brief
@@ -26,6 +27,10 @@ HOST_FLOATS: Final[dict[Format, type[np.floating[Any]]]] = {
 }
 BF16: Final = NAMED_FLOATS["bf16"]
 _TABLE_BITS: Final = 16
+_FEW_CODES: Final = 64
+_WIDE_BITS: Final = 1 << 12
+_MAX_WIDE_BITS: Final = 1 << 32
+"""Room in one array for exact values of over `_WIDE_BITS` bits. GMP aborts if memory runs out."""
 
 
 class ValueArray:
@@ -79,7 +84,10 @@ class ValueArray:
         return ValueArray(self._format, self._data.T)
 
     def reshape(self, *shape: Any) -> ValueArray:
-        return ValueArray(self._format, self._data.reshape(*shape))
+        try:
+            return ValueArray(self._format, self._data.reshape(*shape))
+        except (TypeError, ValueError) as error:
+            raise MxrefError(str(error)) from None
 
     def tolist(self) -> Any:
         """Return nested lists of Values."""
@@ -161,7 +169,7 @@ def checked_codes(codes: object, fmt: Format) -> Array:
 def from_reals(fmt: Format, reals: Iterable[Real], shape: Sequence[int]) -> ValueArray:
     """Return an array of values that are already rounded to `fmt`."""
     if not fmt.bounded:
-        return ValueArray(fmt, object_array(reals, shape))
+        return ValueArray(fmt, object_array(_within_memory(reals), shape))
     return ValueArray(fmt, np.fromiter(map(fmt.code_of, reals), code_dtype(fmt)).reshape(shape))
 
 
@@ -179,7 +187,31 @@ def to_reals(values: ValueArray) -> list[Real]:
     if not fmt.bounded:
         return list(map(to_real, data.tolist()))
     codes = data.tolist()
-    return list(map({code: fmt.real_of(code) for code in set(codes)}.__getitem__, codes))
+    distinct = set(codes)
+    reals: Iterable[Real] = map(fmt.real_of, distinct)
+    if len(distinct) > _FEW_CODES:
+        reals = _within_memory(reals)
+    return list(map(dict(zip(distinct, reals, strict=True)).__getitem__, codes))
+
+
+def _within_memory(reals: Iterable[Real]) -> Iterator[Real]:
+    """Pass values on until the huge ones fill their room: 2^8000000 alone takes a megabyte."""
+    used = 0
+    for x in reals:
+        bits = x.numerator.bit_length() + x.denominator.bit_length() if type(x) is mpq else 0
+        if bits > _WIDE_BITS:
+            used += bits
+            check_room(used)
+        yield x
+
+
+def check_room(bits: int) -> None:
+    """Refuse to hold huge exact values of this many bits in all."""
+    if bits > _MAX_WIDE_BITS:
+        raise MxrefError(
+            f"these exact values need more than {_MAX_WIDE_BITS >> 23} MiB; "
+            "use formats with fewer exponent bits, or work on a part at a time"
+        )
 
 
 def to_float64(values: ValueArray) -> Array:
@@ -216,6 +248,8 @@ def as_array(x: object) -> ValueArray:
         return _from_torch(x)
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise MxrefError("the array has masked entries; fill them first")
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x):
+        raise MxrefError("the matrix is sparse; call .toarray() on it first")
     is_numpy_like = hasattr(x, "__array__") and not isinstance(x, np.generic)
     array = np.asarray(x) if is_numpy_like else nested_array(x)
     if not array.dtype.isnative:
@@ -245,12 +279,19 @@ def _fits_float64(integers: Array) -> bool:
 def _from_torch(tensor: Any) -> ValueArray:
     if tensor.device.type != "cpu":
         raise MxrefError(f"the tensor is on {tensor.device}; call .cpu() on it first")
-    tensor = tensor.detach().resolve_conj().resolve_neg()
+    torch = sys.modules["torch"]
+    if tensor.layout != torch.strided:
+        raise MxrefError(f"the tensor is {tensor.layout}; call .to_dense() on it first")
+    if tensor.is_quantized:
+        raise MxrefError(f"the tensor is {tensor.dtype}; call .dequantize() on it first")
+    if tensor.is_complex():
+        raise MxrefError(f"a tensor of {tensor.dtype} does not hold real numbers")
+    tensor = tensor.detach().resolve_neg()
     if str(tensor.dtype).endswith("_x2"):
         raise MxrefError(f"{tensor.dtype} packs two codes in each byte; unpack it first")
     if not tensor.is_floating_point() or tensor.element_size() > 2:
         return as_array(tensor.numpy())
-    torch, fmt = sys.modules["torch"], get_format(tensor.dtype)
+    fmt = get_format(tensor.dtype)
     words = tensor.view(torch.int16 if tensor.element_size() == 2 else torch.uint8)
     return ValueArray(fmt, words.numpy().view(code_dtype(fmt)))
 

@@ -1,5 +1,6 @@
 """Exact numbers to and from text."""
 
+import decimal
 import re
 
 from gmpy2 import bit_scan1, mpq, mpz, remove
@@ -93,3 +94,23 @@ def number_text(x: Real) -> str:
         return hex_text(x)
     point = len(digits) - places
     return "-" * (x < 0) + digits[:point] + "." * bool(places) + digits[point:]
+
+
+def formatted_text(x: mpq, spec: str) -> str:
+    """Format a nonzero `x` by a float's `spec`, rounding once: a float would lose digits first.
+
+    >>> formatted_text(mpq(1, 3), ".20e")
+    '3.33333333333333333333e-01'
+    """
+    asked = re.search(r"\.([0-9]+).$", spec)
+    precision = int(asked[1]) if asked else 6
+    spec = spec if asked else f"{spec[:-1]}.6{spec[-1]}"
+    # Keep more decimals than can be shown, and then one sticky digit.
+    places = precision + 4 + max(-floor_log2(abs(x)), 0) // 3
+    digits, rest = divmod(abs(x.numerator) * mpz(10) ** places, x.denominator)
+    near = decimal.Decimal(f"{'-' * (x < 0)}{digits}{int(rest > 0)}e-{places + 1}")
+    with decimal.localcontext(rounding=decimal.ROUND_HALF_EVEN):
+        if spec[-1] in "gG" and precision <= 15 and abs(near.adjusted()) < 300:
+            # Decimal lays out "g" in its own way, and a float holds these few digits safely.
+            return format(float(f"{near:.{max(precision - 1, 0)}e}"), spec)
+        return re.sub(r"([eE][+-])([0-9])\b", r"\g<1>0\2", format(near, spec))

@@ -17,7 +17,7 @@ from mxref.limits import MAX_INPUT_EXPONENT
 from mxref.scalar import real
 from mxref.scalar.modes import Flags
 from mxref.scalar.real import NAN, Real
-from mxref.scalar.text import hex_text, number_text, parse_number
+from mxref.scalar.text import formatted_text, hex_text, number_text, parse_number
 
 if TYPE_CHECKING:
     from mxref.scalar.formats import Format
@@ -119,8 +119,11 @@ class Value:
         return number_text(self._real)
 
     def __format__(self, spec: str) -> str:
-        numeric = spec.endswith(tuple("eEfFgG%"))
-        return format(float(self) if numeric else str(self), spec)
+        if not spec.endswith(tuple("eEfFgG%")):
+            return format(str(self), spec)
+        if not self.is_finite or self == float(self):
+            return format(float(self), spec)
+        return formatted_text(self.exact, spec)
 
     def __repr__(self) -> str:
         code = f" 0x{self.code:0{self._format.hex_digits}x} =" if self._format.bounded else ""
