@@ -1,17 +1,15 @@
 """mxref check."""
 
 import shlex
-import sys
-from contextlib import AbstractContextManager, nullcontext
-from io import BufferedIOBase
-from typing import cast
+from pathlib import Path
 
 import click
 import cloup
 
 from mxref.cli.options import command, force_option, json_option
 from mxref.cli.output import print_json
-from mxref.storage.reading import open_input
+from mxref.errors import MxrefError
+from mxref.storage.reading import open_source, source_name
 from mxref.storage.writing import refuse_existing, write_text
 from mxref.suites.check import Tolerance, check
 from mxref.suites.check.judge import MOST_SHOWN, find_case
@@ -72,13 +70,17 @@ def check_command(
         )
     if junit and explain is not None:
         raise click.UsageError("--explain shows one case, so it writes no --junit report.")
-    if junit:
-        refuse_existing(junit, force)
     suite, tolerance = open_suite(folder), Tolerance(strict, ulps, ignore)
+    tolerance.validate(suite.operation)
     if explain is not None:
         return _explain(suite, results, explain, tolerance, as_json)
     assert results is not None
-    with open_lines(results) as stream:
+    if junit:
+        suite.refuse_own_file(junit)
+        if Path(junit).resolve() == Path(results).resolve():
+            raise MxrefError(f"the report would overwrite {results}; choose another name")
+        refuse_existing(junit, force)
+    with open_source(results) as stream:
         verdict = check(suite, stream, source_name(results), tolerance)
     if junit:
         write_text(junit, junit_text(verdict), force)
@@ -93,14 +95,6 @@ def check_command(
     return 0 if verdict.passed else 1
 
 
-def open_lines(path: str) -> AbstractContextManager[BufferedIOBase]:
-    return nullcontext(cast(BufferedIOBase, sys.stdin.buffer)) if path == "-" else open_input(path)
-
-
-def source_name(path: str) -> str:
-    return "stdin" if path == "-" else path
-
-
 def _explain(
     suite: Suite, results: str | None, number: int, tolerance: Tolerance, as_json: bool
 ) -> int:
@@ -108,7 +102,7 @@ def _explain(
     if results is None:
         case = find_case(suite, number, None)
     else:
-        with open_lines(results) as stream:
+        with open_source(results) as stream:
             reader = ResultReader(operation.outputs, stream, source_name(results))
             case = find_case(suite, number, reader)
     data, steps = case_data(operation, case, tolerance), trace_of(operation, case.inputs.tolist())

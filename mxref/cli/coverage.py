@@ -9,12 +9,12 @@ from typing import Any, Final
 import click
 import cloup
 
-from mxref.cli.check import open_lines, source_name
 from mxref.cli.options import command, json_option, operation_options, switch, take_operation
 from mxref.cli.output import print_json, print_table
 from mxref.errors import MxrefError
 from mxref.progress import track
 from mxref.scalar.array import Array
+from mxref.storage.reading import open_source, source_name
 from mxref.suites.coverage import Coverage, classify
 from mxref.suites.faults import CATALOGUE, Kills
 from mxref.suites.faults.kills import KillSearch, answered
@@ -110,7 +110,7 @@ def _left_out(suite: Suite) -> list[str]:
 
 
 def _read(operation: Operation, path: str) -> Iterator[Array]:
-    with open_lines(path) as stream:
+    with open_source(path) as stream:
         yield from layout_of(operation.inputs).read(stream, source_name(path))
 
 

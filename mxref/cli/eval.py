@@ -3,8 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator
 from functools import partial
-from io import BufferedIOBase
-from typing import Any, cast
+from typing import Any
 
 import cloup
 
@@ -12,6 +11,7 @@ from mxref.cli.options import command, engine_option, operation_options, take_op
 from mxref.cli.parallel import jobs_option, open_executor
 from mxref.progress import track
 from mxref.scalar.array import Array
+from mxref.storage.reading import open_source
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.lines import layout_of
 from mxref.suites.operations import Operation
@@ -34,9 +34,9 @@ def eval_command(op: str, engine: str, jobs: int, **flags: Any) -> None:
       echo 3e99999a | mxref eval round --to e4m3
     """
     operation = take_operation(op, flags)
-    batches = layout_of(operation.inputs).read(cast(BufferedIOBase, sys.stdin.buffer), "stdin")
-    is_interactive = sys.stdin.isatty() or sys.stdout.isatty()
-    with open_executor(jobs) as executor:
+    with open_source("-") as stream, open_executor(jobs) as executor:
+        batches = layout_of(operation.inputs).read(stream, "stdin")
+        is_interactive = stream.isatty() or sys.stdout.isatty()
         answers = ordered_map(partial(_answer, operation, engine), _numbered(batches), executor)
         for text in answers if is_interactive else track(answers, "Evaluating"):
             sys.stdout.buffer.write(text)

@@ -14,7 +14,6 @@ from mxref.rtl import checks
 from mxref.rtl.names import path_literal
 from mxref.rtl.wiring import TOP, Connections, Wiring, connect
 from mxref.storage.writing import refuse_existing, write_text
-from mxref.suites.exports import refuse_suite_file
 from mxref.suites.exports.header import settings_text
 from mxref.suites.lines import layout_of
 from mxref.suites.ports import Port, field_count
@@ -121,7 +120,7 @@ class Bench:
                 raise MxrefError(f"the design file {file} does not exist")
         taken = [Path(file).resolve() for file in self.sources]
         for what, path in (("the bench", self.path), ("the results", Path(self.results))):
-            refuse_suite_file(self.suite, path)
+            self.suite.refuse_own_file(path)
             if path.resolve() in taken:
                 raise MxrefError(f"{what} would overwrite {path}; choose another name")
             taken.append(path.resolve())

@@ -12,10 +12,10 @@ from typing import Any, Final, TextIO
 import numpy as np
 
 from mxref.config.config import Config
-from mxref.errors import MxrefError, brief, unknown
+from mxref.errors import MxrefError, brief
 from mxref.storage.reading import PathName
 from mxref.suites.cases import Cases, Recipe
-from mxref.suites.compare import wrong_fields
+from mxref.suites.compare import Tolerance, wrong_fields
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.exports.packing import Packing
 from mxref.suites.operations import make_operation
@@ -70,13 +70,9 @@ class Scoreboard:
         self._queue: deque[tuple[str, list[int]]] = deque()
         self._latest_case: tuple[list[int], list[int]] = [], []
         self._first_mismatch = ""
-        outputs = {port.name: port for port in self._operation.outputs}
-        self._ignored = {ignore} if isinstance(ignore, str) else set(ignore)
-        for name in self._ignored - outputs.keys():
-            raise unknown("output", name, outputs)
-        self._compared = [port for name, port in outputs.items() if name not in self._ignored]
-        if not self._compared:
-            raise MxrefError("every output is ignored, so nothing would be checked")
+        self._ignored = (ignore,) if isinstance(ignore, str) else tuple(ignore)
+        Tolerance(ignore=self._ignored).validate(self._operation)
+        self._compared = [p for p in self._operation.outputs if p.name not in self._ignored]
         self.widths = {name: self._packing.width(p) for name, p in self._operation.ports.items()}
         self.checked = self.wrong = 0
 

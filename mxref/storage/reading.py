@@ -3,13 +3,14 @@
 import codecs
 import json
 import re
+import sys
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from io import BufferedIOBase
 from os import PathLike
 from pathlib import Path
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, TypeAlias, cast
 
 from mxref.errors import MxrefError, brief
 from mxref.limits import MAX_LINE_LENGTH, MAX_SETTINGS_BYTES
@@ -38,6 +39,19 @@ def open_input(path: PathName) -> Iterator[BufferedIOBase]:
         yield stream
 
 
+def open_source(path: str) -> AbstractContextManager[BufferedIOBase]:
+    """Open a file for reading, or stdin if `path` is "-"."""
+    if path != "-":
+        return open_input(path)
+    if sys.stdin is None:
+        raise MxrefError("cannot read stdin: it is closed")
+    return nullcontext(cast(BufferedIOBase, sys.stdin.buffer))
+
+
+def source_name(path: str) -> str:
+    return "stdin" if path == "-" else path
+
+
 def encoding_of(start: bytes) -> str:
     """Return the encoding of text that starts with these bytes, and with an ASCII character."""
     for mark, encoding in _MARKS:
@@ -58,7 +72,8 @@ def text_chunks(stream: BufferedIOBase, name: str) -> Iterator[str]:
     if data[:1] in (b"\xff", b"\xfe", b"\0") and len(data) < 4:
         data += stream.read(4 - len(data))
     decoder = codecs.getincrementaldecoder(encoding_of(data))("replace")
-    rest, after_return = "", False
+    rest: list[str] = []  # Joined only once: adding to a long line would copy it each time.
+    length, after_return = 0, False
     while data:
         if text := decoder.decode(data):
             # A CRLF that straddles two reads is still one line end.
@@ -68,16 +83,17 @@ def text_chunks(stream: BufferedIOBase, name: str) -> Iterator[str]:
                 _LINE_END.sub("\n", fresh) if "\r" in fresh else fresh
             ).rpartition("\n")
             if newline:
-                yield rest + whole + newline
-                rest = ""
-            rest += tail
-            if len(rest) > MAX_LINE_LENGTH:
+                yield "".join([*rest, whole, newline])
+                rest, length = [], 0
+            rest.append(tail)
+            length += len(tail)
+            if length > MAX_LINE_LENGTH:
                 raise MxrefError(
                     f"{name} has a line past the limit of {MAX_LINE_LENGTH} characters"
                 )
         data = stream.read1(_CHUNK)
-    if rest := rest + decoder.decode(b"", final=True):
-        yield rest + "\n"
+    if last := "".join([*rest, decoder.decode(b"", final=True)]):
+        yield last + "\n"
 
 
 def text_lines(stream: BufferedIOBase, name: str) -> Iterator[str]:

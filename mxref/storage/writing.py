@@ -13,7 +13,7 @@ from mxref.storage.reading import PathName
 
 def refuse_existing(path: PathName, force: bool) -> None:
     """Refuse, before any work is done, a file that `new_file` would refuse afterwards."""
-    target = Path(path)
+    target = _named(path)
     if target.is_dir():
         raise MxrefError(f"{path} is a folder; give the name of a file")
     if target.is_file() and not force:
@@ -51,7 +51,7 @@ def new_folder(path: PathName, force: bool, is_ours: Callable[[Path], bool]) -> 
     `force` replaces a folder only if `is_ours` accepts everything in it, so that a mistyped path
     cannot delete someone's work.
     """
-    target = Path(path).resolve()
+    target = _named(path).resolve()
     with _write_errors(path):
         _refuse_occupied(path, force, is_ours)
         draft = _beside(target, "partial")
@@ -64,6 +64,12 @@ def new_folder(path: PathName, force: bool, is_ours: Callable[[Path], bool]) -> 
             _swap_in(draft, target)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
+
+
+def _named(path: PathName) -> Path:
+    if path == "":  # Path would read it as the current folder.
+        raise MxrefError("the name of the output is empty")
+    return Path(path)
 
 
 def _refuse_occupied(path: PathName, force: bool, is_ours: Callable[[Path], bool]) -> None:

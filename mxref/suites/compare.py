@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxref.errors import MxrefError, unknown, whole_number
 from mxref.scalar.array import Array
 from mxref.scalar.floats import FloatFormat
 from mxref.suites.cases.codes import codes_of
@@ -18,6 +19,16 @@ class Tolerance(NamedTuple):
     strict: bool = False
     ulps: int = 0
     ignore: tuple[str, ...] = ()
+
+    def validate(self, operation: Operation) -> None:
+        """Refuse a tolerance that does not suit the operation, or that would pass anything."""
+        whole_number("ulps", self.ulps, 0, 1 << 61)
+        outputs = [port.name for port in operation.outputs]
+        for name in self.ignore:
+            if name not in outputs:
+                raise unknown("output", name, outputs)
+        if set(outputs) <= set(self.ignore):
+            raise MxrefError("every output is ignored, so nothing would be checked")
 
 
 def mismatches(

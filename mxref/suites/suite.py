@@ -81,6 +81,12 @@ class Suite:
                     raise MxrefError(f"{self.folder}: labels.txt has fewer lines than cases")
                 yield Batch(first, inputs, expected, labels[:-1])
 
+    def refuse_own_file(self, path: PathName) -> None:
+        """Refuse to write over the suite that is being read, whatever `force` says."""
+        own = [(self.folder / name).resolve() for name in (MANIFEST, *DATA_FILES)]
+        if Path(path).resolve() in own:
+            raise MxrefError(f"{path} is part of the suite itself; choose another name")
+
     def _parse(self, layout: LineLayout, data: bytes, name: str) -> Array:
         batch = layout.parse_exact(data.decode("latin-1"))
         if batch is None:

@@ -7,6 +7,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from mxref.cli.main import run
+
 QUANTIZE = ["quantize", "--block-size", 4]
 DOT = ["block-dot", "--block-size", 4]
 
@@ -156,3 +158,39 @@ def test_shifted_results_are_recognised(cli):
     lines = make(cli, *QUANTIZE)
     assert "2 lines late" in judge(cli, ["xx xx xx xx xx"] * 2 + lines[:-2]).out
     assert "1 line early" in judge(cli, lines[:100] + lines[101:]).out
+
+
+@pytest.mark.parametrize("name", ["r.hex", "./r.hex", "suite/expected.hex", "suite/manifest.json"])
+def test_a_report_never_replaces_what_was_checked(cli, name):
+    lines = make(cli, "round", "--input", "e4m3", "--to", "e2m1")
+    judge(cli, lines)
+    before = Path(name).read_bytes()
+    done = judge(cli, lines, "--junit", name, "--force")
+    assert done.status == 2
+    assert "choose another name" in done.err
+    assert Path(name).read_bytes() == before
+
+
+@pytest.mark.parametrize(("port", "message"), [("y", "nothing would be"), ("Y", "unknown output")])
+def test_explain_refuses_the_tolerances_that_check_does(cli, port, message):
+    lines = make(cli, "round", "--input", "e4m3", "--to", "e2m1")
+    done = judge(cli, edited(lines, 0, lambda code: code ^ 1), "--explain", 1, "--ignore", port)
+    assert done.status == 2
+    assert message in done.err
+
+
+@pytest.mark.parametrize(
+    "command", ["check suite -", "eval round --to e2m1", "coverage suite --inputs -"]
+)
+def test_a_closed_stdin_is_bad_input(cli, monkeypatch, capsys, command):
+    make(cli, "round", "--input", "e4m3", "--to", "e2m1")
+    monkeypatch.setattr("sys.stdin", None)
+    assert run(command.split()) == 2
+    assert "cannot read stdin" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["gen round --to e2m1 --level 0", "export suite --to csv"])
+def test_an_empty_output_name_is_called_that(cli, command):
+    make(cli, "round", "--input", "e4m3", "--to", "e2m1")
+    done = cli(*command.split(), "--out", "")
+    assert (done.status, done.err) == (2, "Error: the name of the output is empty\n")

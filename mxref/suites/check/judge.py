@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from mxref.errors import MxrefError, unknown, whole_number
+from mxref.errors import whole_number
 from mxref.progress import track
 from mxref.scalar.array import Array
 from mxref.suites.check.diagnosis import MOST_RIGHT, MOST_WRONG, Diagnosis, affordable, diagnose
@@ -178,13 +178,8 @@ def check(
     suite: Suite, stream: BufferedIOBase, name: str, tolerance: Tolerance | None = None
 ) -> Verdict:
     """Judge the result lines in `stream`, which `name` stands for in messages."""
-    tolerance, outputs = tolerance or Tolerance(), [port.name for port in suite.operation.outputs]
-    whole_number("ulps", tolerance.ulps, 0, 1 << 61)
-    for port in tolerance.ignore:
-        if port not in outputs:
-            raise unknown("output", port, outputs)
-    if set(outputs) <= set(tolerance.ignore):
-        raise MxrefError("every output is ignored, so nothing would be checked")
+    tolerance = tolerance or Tolerance()
+    tolerance.validate(suite.operation)
     reader, judge = ResultReader(suite.operation.outputs, stream, name), _Judge(suite, tolerance)
     step = batch_size(suite.operation)
     for batch in track(suite.batches(), "Checking", -(-suite.count // step)):

@@ -16,7 +16,7 @@ from mxref.suites.exports.packing import Packing
 from mxref.suites.exports.source import Source
 from mxref.suites.exports.tables import write_csv, write_jsonl
 from mxref.suites.exports.words import packed_layout, write_readmemh, write_testfloat, write_vhdl
-from mxref.suites.suite import DATA_FILES, MANIFEST, Suite
+from mxref.suites.suite import Suite
 
 
 class Form(NamedTuple):
@@ -71,7 +71,7 @@ def export(
     is_device = Path(out).exists() and not Path(out).is_file()
     files = [str(out)] + [f"{out}.json"] * (is_packed and not is_device)
     for file in files:
-        refuse_suite_file(suite, file)
+        suite.refuse_own_file(file)
     with ExitStack() as stack:
         drafts = [stack.enter_context(new_file(file, force)) for file in files]
         for draft in drafts[1:]:
@@ -79,11 +79,3 @@ def export(
         with drafts[0].open("wb") as stream:
             write(source, stream)
     return about | {"files": files}
-
-
-def refuse_suite_file(suite: Suite, path: PathName) -> None:
-    """Refuse to write over the suite that is being read, whatever `force` says."""
-    if Path(path).resolve() in [
-        (suite.folder / name).resolve() for name in (MANIFEST, *DATA_FILES)
-    ]:
-        raise MxrefError(f"{path} is part of the suite itself; choose another name")
