@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Final
 
 import click
@@ -105,6 +106,9 @@ def _fail(message: str, status: int = 2) -> int:
 
 
 def main() -> None:
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # Closed by a caller that wants only the status.
+            setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
     # An orderly exit lets a half-written output be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
