@@ -110,7 +110,10 @@ class ValueArray:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype) == object:
             return object_array(self.reshape(-1), self.shape)
-        return to_float64(self).astype(dtype or np.float64, copy=False)
+        values = self
+        if dtype is not None and np.dtype(dtype) in (np.float16, np.float32):
+            values = _narrowed(self, get_format(np.dtype(dtype).name))
+        return to_float64(values).astype(dtype or np.float64, copy=False)
 
     def __eq__(self, other: object) -> bool:
         """Say whether the shapes and all entries are equal. Here a NaN equals a NaN."""
@@ -270,6 +273,13 @@ def _is_exact_in_float64(values: ValueArray) -> bool:
     fmt = values.format
     is_narrow = fmt in NAMED_FORMATS.values() and fmt.bounded and fmt.bits <= 64
     return (is_narrow or storage(values).dtype == np.float64) and host_is_standard()
+
+
+def _narrowed(values: ValueArray, fmt: Format) -> ValueArray:
+    """Round to `fmt` directly, where going through float64 would round twice."""
+    if _is_exact_in_float64(values):
+        return values
+    return from_reals(fmt, (to_real(fmt.round(x)) for x in to_reals(values)), values.shape)
 
 
 def _fits_float64(integers: Array) -> bool:

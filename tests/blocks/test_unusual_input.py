@@ -103,3 +103,12 @@ def test_a_copied_struct_is_independent():
 def test_block_matmul_takes_vectors_as_matlab_does():
     assert mxsim.BlockMatMul([[1, 2], [3, 4]], [1, 2]).tolist() == [[5], [11]]
     assert mxsim.BlockMatMul([1, 2], [[1, 2], [3, 4]]).tolist() == [[7, 10]]
+
+
+@pytest.mark.parametrize(("dtype", "precision"), [(np.float16, 11), (np.float32, 24)])
+def test_a_narrow_numpy_array_is_rounded_once(dtype, precision):
+    above_a_tie = 1 + Fraction(1, 2**precision) + Fraction(1, 2**80)
+    narrow = np.asarray(mxref.round_array([above_a_tie, "-0"], "fp128"), dtype)
+    assert narrow.dtype == dtype
+    assert narrow.tolist() == [1 + 2.0 ** (1 - precision), 0]
+    assert np.signbit(narrow[1])
