@@ -203,3 +203,19 @@ def test_arithmetic_comes_within_a_hair_of_a_tie(name):
 def test_a_compact_suite_adds_opposite_infinities():
     _, inputs, _ = suite("add", 0, (("format", "bf16"),))
     assert {(0x7F80, 0xFF80), (0xFF80, 0x7F80), (0x8000, 0)} <= set(map(tuple, inputs.tolist()))
+
+
+def test_a_product_that_rounds_up_to_a_power_of_two_is_in_every_lane():
+    _, inputs, _ = suite("block-dot", element="int8", accumulator="fp16", output="fp16")
+    values = floats("int8")
+    products = values[inputs[:, 1:33]] * values[inputs[:, 34:]]
+    rounded = products.astype(np.float16)
+    carries = (abs(rounded) > abs(products)) & (abs(np.frexp(rounded)[0]) == 0.5)
+    carries &= (products != 0).sum(axis=1, keepdims=True) == 1
+    assert (carries & (products > 0)).any(axis=0).all()
+    assert (carries & (products < 0)).any(axis=0).all()
+
+
+def test_a_nan_scale_meets_a_zero_in_every_lane_of_dequantize():
+    _, inputs, _ = suite("dequantize")
+    assert (inputs[inputs[:, 0] == 0xFF, 1:] == 0).any(axis=0).all()

@@ -77,6 +77,11 @@ class DequantizeCases(PortCases):
         scale, firsts = self.codes("scale"), range(0, len(codes), self.config.block_size)
         for (name, code), first in self.chance.cross(scale.landmarks + scale.specials, firsts):
             yield f"scale/{name}", self._block(code, codes, first)
+        element = self.codes("p")
+        for (name, code), (_, lane) in self.chance.cross(
+            scale.specials, element.landmarks + element.specials
+        ):
+            yield f"scale/{name}", self._block(code, [lane], 0)
 
     def aimed(self, label: str, probes: Iterable[Probe]) -> Attempts:
         """Yield probes as elements. One too far from the first of its block keeps only its bits."""

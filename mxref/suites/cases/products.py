@@ -20,12 +20,15 @@ class ProductCases(TermCases):
             codes = self.codes(name)
             yield Family(self.each_code_in_all_lanes(side), 2 * min(codes.max_rank, 256) + 2, 2)
             yield Family(self.one_lane(side), 4 * self.length, 2)
-            yield Family(self.special_lane(side), 2 * self.length + len(codes.nans), 2)
+            weight = 4 if codes.infinities else 2
+            yield Family(self.special_lane(side), 2 * self.length + len(codes.nans), weight)
         yield Family(self.product_table(), 128, 20)
         yield Family(self.single_products(), 100, 2)
         yield Family(self.each_exponent(), 40)
         yield Family(self.product_rounding(), 100, 4)
         yield Family(self.two_specials(), 48)
+        if self.can_overflow:
+            yield Family(self.opposite_overflows(), 4)
         yield Family(self.zeros(), 24)
         yield Family(self.full(), 48)
         if self.shape != (1, 1):  # Here the entries differ, which shows a wrong row or column.
@@ -97,7 +100,8 @@ class ProductCases(TermCases):
         partners = ("number", "zero", "least") if codes.infinities else ("number", "zero")
         rest = chance.cross(slots, codes.specials, partners)
         payloads = ((chance.pick(slots), nan, "number") for nan in nans)
-        for choices in (first, payloads, rest):
+        zeroed = ((s, chance.pick(x), "zero") for s, (x,) in chance.cross(slots, kinds))
+        for choices in (first, payloads, zeroed, rest):
             for slot, (name, code), partner in choices:
                 rank = {"zero": 0, "least": 1}.get(partner)
                 mate = other.ordinary(chance) if rank is None else other.code(rank, chance.flip())
@@ -122,6 +126,13 @@ class ProductCases(TermCases):
                 )
             yield f"special/inf_{'minus' if is_opposite else 'plus'}_inf", self.shown(pairs, 0)
 
+    def opposite_overflows(self) -> Attempts:
+        """Yield in each lane a product that overflows against an earlier one of the other sign."""
+        for slot, negative in self.chance.cross(range(1, self.length), SIGNS):
+            pairs = {slot: self.largest_pair(negative)}
+            pairs[self.chance.between(0, slot - 1)] = self.largest_pair(not negative)
+            yield "overflow/product/opposite", self.shown(pairs, self.window[1])
+
     def product_table(self) -> Attempts:
         """Yield every pair of codes, packed with others of its size so that all show in the sum."""
         chance, length = self.chance, self.length
@@ -135,10 +146,13 @@ class ProductCases(TermCases):
         orders = [sorted(chance.shuffled(table), key=sizes.__getitem__) for _ in range(4)]
         a, b, alternates = self.factors.a, self.factors.b, not self._holds_a_full_sum
         signs = [(x, y) for x in a.signs for y in b.signs]
-        starts = range(0, len(table), length)
+        # A product that overflows would hide those packed with it, so they are kept apart.
+        fit = sum(not self.can_overflow or x <= self.window[1] + 1 for x, _ in sizes.values())
+        starts = [*range(0, fit, length), *range(fit, len(table), length)]
         for turn in range(length):
             for start, number in chance.cross(starts, range(len(signs))):
-                run, pairs = orders[0 if alternates else number][start : start + length], {}
+                stop = min(start + length, fit) if start < fit else start + length
+                run, pairs = orders[0 if alternates else number][start:stop], {}
                 for place, (x, y) in enumerate(run):
                     minus_a, minus_b = signs[number ^ (alternates and place % 2 and len(signs) > 1)]
                     pairs[(place + turn + start // length) % length] = (
@@ -184,6 +198,7 @@ class ProductCases(TermCases):
         )
         least, most = self.shifts if is_scaled else (0, 0)
         low, top = factors.low + least, lead(factors.largest) + most
+        slots = range(self.length)
         binades = {min(max(0, low + 2 * factors.precision), top)}
         codes = codes_of(fmt) if fmt.bounded else None
         if codes:
@@ -191,6 +206,9 @@ class ProductCases(TermCases):
             binades |= {*range(codes.low - 2, codes.low + under), codes.normal - 1, codes.normal}
             binades |= {codes.top, codes.top + 1}
         kinds: dict[tuple[str, int, int, int], list[Dyadic]] = {}
+        decisions: dict[
+            tuple[str, int, int, int], list[Dyadic]
+        ] = {}  # Few, so each meets each lane.
         for binade in sorted(x for x in binades if low <= x <= top):
             step = fmt.step_exponent(binade) or 0
             for odd in factors.table:
@@ -202,10 +220,24 @@ class ProductCases(TermCases):
                     where = "underflow" if codes and binade < codes.normal else where
                     kind = where, min(dropped, 24), odd << 1 >> dropped & 3, odd >> dropped == 0
                     kinds.setdefault(kind, []).append((odd, e))
-        for kind, slot, negative in chance.cross(kinds, range(self.length), SIGNS):
-            odd, e = chance.pick(kinds[kind])
+                    kept = odd >> dropped
+                    is_carry = kept & (kept + 1) == 0 and kept > 0
+                    decision = where, min(dropped, 2), kind[2] if dropped else 0, is_carry
+                    if is_carry or dropped == 1:
+                        decisions.setdefault(decision, []).append((odd, e))
+        choices = (
+            (kind, chance.pick(group[kind]), slot, negative)
+            for group, lanes in ((kinds, [None]), (decisions, slots), (kinds, slots))
+            for kind, slot, negative in chance.cross(group, lanes, SIGNS)
+        )
+        for kind, (odd, e), lane, negative in choices:
+            slot = chance.pick(slots) if lane is None else lane
             shift = min(max(e - chance.between(factors.low, factors.top - 1), least), most)
-            if not (pair := factors.pair(-odd if negative else odd, e - shift)):
+            n = -odd if negative else odd
+            pair = factors.pair(n, e - shift)
+            if not pair and kind[0] == "round":  # Its factors may fit only in a lower binade.
+                pair = factors.pair(n, e - shift - 1) or factors.pair(n, e - shift - 2)
+            if not pair:
                 yield None
                 continue
             shift = shift if is_scaled else self.roomy_shift(lead((odd, e)) + 1, e)

@@ -40,10 +40,12 @@ class ScaleCases(TermCases):
         binade = chance.between(
             min(max(least, low), top), max(min(most, top), min(max(least, low), top))
         )
-        pairs = {}
+        pairs, sign = {}, chance.sign()
         for _ in range(terms):
+            if binade > low:  # The least products share a sign, or they could cancel to nothing.
+                sign = chance.sign()
             odd = factors.significand(binade - low + 1 if binade < top else 1)
-            n, e = reduced(chance.sign() * odd, binade + 1 - odd.bit_length())
+            n, e = reduced(sign * odd, binade + 1 - odd.bit_length())
             pair = factors.pair(n, e) or factors.pair(1, binade)
             pairs[chance.pick(self.slots_of(block))] = pair or (factors.a.one, factors.b.one)
             binade = max(binade - chance.between(1, 4), low)
@@ -66,6 +68,12 @@ class ScaleCases(TermCases):
             yield self._under_scales(pair, f"scale/code/{'sa' if side > 0 else 'sb'}", 2)
         for shift in chance.shuffled(chance.spread(*self.shifts, 520)):
             yield self._under_scales(self.scales(shift), "scale/sum", 2)
+        # Under these shifts, only a whole block of the largest products is seen in the output.
+        last = self.output.low - lead(self.factors.largest)
+        for shift in range(last - self.size.bit_length() - 1, last + 2):
+            if self.shifts[0] <= shift <= self.shifts[1]:
+                pairs = dict.fromkeys(self.slots_of(0), self.largest_pair(chance.flip()))
+                yield "scale/sum", self.words(pairs, {0: shift})
         for code in chance.shuffled(self._scale_codes):
             yield self._under_scales((code, code), "scale/equal", 2)
 
@@ -91,8 +99,9 @@ class ScaleCases(TermCases):
                     yield self._under_scales((one, other), label, 2)
                     continue
                 if kind == "cancelled":
-                    ranks = a.max_rank, self.factors.b.max_rank
-                    pairs = {s: self.coded(ranks, n) for s, n in zip(slots, SIGNS, strict=False)}
+                    pairs = {s: self.largest_pair(n) for s, n in zip(slots, SIGNS, strict=False)}
+                elif kind == "inf" and not a.infinities and self.can_overflow:
+                    pairs = dict.fromkeys(slots, self.largest_pair(chance.flip()))
                 elif kind == "inf" and not a.infinities:
                     break
                 elif kind == "inf":

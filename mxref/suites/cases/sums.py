@@ -44,6 +44,8 @@ class SumCases(SiteCases):
             yield Family(self.approaches(group), 60, 2)
             yield Family(self.tiny_stickies(group), 70, 3)
             yield Family(self.each_binade(group), 40, 2)
+        if sites:
+            yield Family(self.limits(sites), 1, 3)
         yield Family(self.gaps(self._block_sites), 4 * widest + 16, 10)
         yield Family(self.cancellations(sites or self._block_sites), 3 * widest + 16, 3)
         yield Family(self.far_outside(self._block_sites), 300, 2)
@@ -233,6 +235,25 @@ class SumCases(SiteCases):
                     if words := self.meet(site, one, other, reveal):
                         break
                 yield labelled(f"align/gap={gap}", words)
+
+    def limits(self, sites: list[Site]) -> Attempts:
+        """Yield at every site the widest gaps that still change a sum, and an overflow."""
+        sites = [site for site in sites if isinstance(site.node.format, FloatFormat)]
+        for site, extra, sign in self.chance.cross(sites, (0, 1), (1, -1)):
+            # Under a power of two the steps are half as large, so one more place counts.
+            gap = site.node.format.significant_bits + extra
+            if self.span(site) > gap:
+                tops = (self.top_for(site, gap + 1) for _ in range(TRIES))
+                words = first_of(
+                    self.meet(site, (sign, top), (-3 * sign, top - gap - 1), False) for top in tops
+                )
+                yield labelled(f"align/gap={gap}", words)
+        sites = [site for site in sites if site.node.format.bounded]
+        for site, sign, _ in self.chance.cross(sites, (1, -1), range(2)):
+            top = codes_of(site.node.format).top
+            if top <= self.reach(site)[1]:
+                words = self.meet(site, (3 * sign, top - 1), (sign, top - 1), False)
+                yield labelled(f"overflow/{site.node.stage}", words)
 
     def cancellations(self, sites: list[Site]) -> Attempts:
         """Yield sums that lose each number of leading bits, or all of them."""

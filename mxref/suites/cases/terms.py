@@ -276,9 +276,25 @@ class TermCases(PortCases):
         return (partner, code) if side else (code, partner)
 
     def ordinary_pairs(self) -> dict[int, Pair]:
+        """Return a few products, none so large that an overflow would hide the rest of a case."""
         a, b, chance = self.factors.a, self.factors.b, self.chance
         slots = (chance.between(0, self.length - 1) for _ in range(chance.between(0, 4)))
-        return {slot: (a.ordinary(chance), b.ordinary(chance)) for slot in slots}
+        pairs = {slot: (a.ordinary(chance), b.ordinary(chance)) for slot in slots}
+        return {
+            slot: (x, y)
+            for slot, (x, y) in pairs.items()
+            if not self.can_overflow
+            or lead(a.magnitude(a.rank_of(x) or 1)) + lead(b.magnitude(b.rank_of(y) or 1))
+            < self.window[1] - 2
+        }
+
+    @property
+    def can_overflow(self) -> bool:
+        """Whether the largest products reach the end of the accumulator's range."""
+        return self.window[1] < self.factors.top
+
+    def largest_pair(self, negative: bool) -> Pair:
+        return self.coded((self.factors.a.max_rank, self.factors.b.max_rank), negative)
 
     def tiled(self, words: Words) -> Words:
         """Repeat one pair of vectors, so that every entry of a matrix meets the same case."""
