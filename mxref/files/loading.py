@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -32,7 +31,7 @@ from mxref.scalar.array import ValueArray, as_array
 from mxref.scalar.formats import Format
 from mxref.scalar.names import get_format
 from mxref.scalar.value import to_real
-from mxref.storage.reading import PathName, open_input
+from mxref.storage.reading import PathName, open_source
 
 _NAMES_SHOWN: Final = 20
 
@@ -242,7 +241,7 @@ def _opened(path: PathName, hints: Hints, matrix: bool) -> Iterator[tuple[_File,
     text = path_text(path)
     location, name = _split(text)
     with ExitStack() as stack:
-        stream = sys.stdin.buffer if location == "-" else stack.enter_context(open_input(location))
+        stream = stack.enter_context(open_source(location))
         stack.enter_context(reading("standard input" if text == "-" else text))
         file = Path(location)
         if location == "-" or not stream.seekable():  # Most kinds need to seek, and a pipe cannot.
