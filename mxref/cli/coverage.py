@@ -67,13 +67,16 @@ def coverage_command(
         suite = _open_suite(target, flags)
         operation = suite.operation
         classes += _left_out(suite)
-    batches = suite.batches() if inputs is None else answered(operation, _read(operation, inputs))
+    if inputs is None:
+        batches = track(suite.batches(), "Classifying", suite.batch_count)
+    else:
+        batches = track(answered(operation, _read(operation, inputs)), "Classifying")
 
     search, count = KillSearch(operation, () if faults is False else CATALOGUE), 0
 
     def searched() -> Iterator[Array]:  # One pass does both jobs, since stdin allows only one.
         nonlocal count
-        for batch in track(batches, "Classifying"):
+        for batch in batches:
             search.add(batch)
             count += len(batch.inputs)
             yield batch.inputs

@@ -3,10 +3,11 @@
 import json
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Final
+from weakref import WeakKeyDictionary
 
 import click
 
@@ -31,14 +32,24 @@ def print_table(rows: Iterable[Sequence[object]], heads: Sequence[str] = ()) -> 
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show a bar for any tracked loop that runs for a while, if stderr is a terminal."""
-    token = watcher.set(_watch if sys.stderr.isatty() else None)
+    loops: WeakKeyDictionary[Generator[Any, None, None], None] = WeakKeyDictionary()
+
+    def watch(items: Iterable[Any], description: str, total: int | None) -> Iterator[Any]:
+        loop = _watch(items, description, total)
+        loops[loop] = None
+        return loop
+
+    token = watcher.set(watch if sys.stderr and sys.stderr.isatty() else None)
     try:
         yield
     finally:
         watcher.reset(token)
+        # An error leaves its loops open, and their bars must go before it is printed.
+        for loop in reversed(list(loops)):
+            loop.close()
 
 
-def _watch(items: Iterable[Any], description: str, total: int | None) -> Iterator[Any]:
+def _watch(items: Iterable[Any], description: str, total: int | None) -> Generator[Any, None, None]:
     remaining, deadline, done = iter(items), time.monotonic() + _QUIET_SECONDS, 0
     for item in remaining:
         yield item

@@ -64,6 +64,10 @@ class Suite:
     count: int
     manifest: Mapping[str, Any]
 
+    @property
+    def batch_count(self) -> int:
+        return -(-self.count // batch_size(self.operation))
+
     def batches(self) -> Iterator[Batch]:
         operation, step = self.operation, batch_size(self.operation)
         with ExitStack() as stack:

@@ -182,7 +182,7 @@ def check(
     tolerance.validate(suite.operation)
     reader, judge = ResultReader(suite.operation.outputs, stream, name), _Judge(suite, tolerance)
     step = batch_size(suite.operation)
-    for batch in track(suite.batches(), "Checking", -(-suite.count // step)):
+    for batch in track(suite.batches(), "Checking", suite.batch_count):
         results = reader.take(len(batch.inputs))
         if not len(results.codes):
             break
