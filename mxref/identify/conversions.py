@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 from gmpy2 import mpq
 
+from mxref.boxes.choices import BLOCK_POLICIES, OVERFLOWS, SATURATIONS
 from mxref.config.config import POWER_OF_TWO_RULES, SCALE_RULES, Config
 from mxref.identify.evidence import Guess, Hypothesis, value_of
 from mxref.identify.space import Ask, Choices, Space
@@ -22,7 +23,6 @@ from mxref.suites.operations import Operation, make_operation
 from mxref.suites.operations.base import Words
 
 _PROBES: Final = 600
-_SATURATIONS: Final = [True, False, "propagate"]
 
 
 def _near_grid(fmt: Format, random: Random) -> mpq:
@@ -58,8 +58,7 @@ class DequantizeSpace(OneRounding):
     random_stage_field = "output_rounding"
 
     def choices(self, guess: Guess) -> Choices:
-        overflows = ["ieee", "saturate", "propagate", "wrap"]
-        return {"output_rounding": self.roundings(), "output_overflow": overflows}
+        return {"output_rounding": self.roundings(), "output_overflow": OVERFLOWS}
 
 
 class ScalarSpace(OneRounding):
@@ -115,15 +114,14 @@ class QuantizeSpace(OneRounding):
             "scale_rule": [self.ports.config.scale_rule, *SCALE_RULES],
             "scale_adjust": [0, *(adjust + step for step in (-1, 1, -2, 2))],
             "element_rounding": self.roundings(),
-            "saturate": _SATURATIONS,
-            "nonfinite": ["element", "block"],
-            "zero_scale": ["one", "min"],
+            "saturate": SATURATIONS,
+            **BLOCK_POLICIES,
             "flush_inputs": [None, *flushed],
         }
         if guess.get("scale_rule", self.ports.config.scale_rule) not in POWER_OF_TWO_RULES:
             choices["scale_rounding"] = self.roundings()
         if self.value(guess, "scale_rule") == "p3109":
-            choices["scale_saturate"] = _SATURATIONS
+            choices["scale_saturate"] = SATURATIONS
         if not isinstance(self.ports.config.element, FloatFormat):
             choices["int_range"] = ["symmetric", "full"]
         return choices

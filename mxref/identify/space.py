@@ -1,13 +1,14 @@
 """What a kind of operation supplies to the search: its probes, first guesses and changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from random import Random
 from typing import Any, Final, TypeAlias
 
 import numpy as np
 
+from mxref.boxes.choices import MODES
 from mxref.config.config import FIELDS, Config
 from mxref.config.gpus import Unit
 from mxref.errors import MxrefError
@@ -22,7 +23,7 @@ from mxref.suites.ports import batch_dtype
 Ask: TypeAlias = Callable[[Array], range]
 """Puts a batch to the box, and returns the numbers that its cases have in the evidence."""
 
-Choices: TypeAlias = dict[str, list[Any]]
+Choices: TypeAlias = dict[str, Sequence[Any]]
 
 _DIRECTED_CASES: Final = 4000
 _MOST_DIRECTED_FIELDS: Final = 1 << 20
@@ -75,7 +76,7 @@ class Space(ABC):
         """Ask what only a misfit of `best` calls for, and say whether that gave new choices."""
         return False
 
-    def plain_values(self, guess: Guess, name: str) -> list[Any]:
+    def plain_values(self, guess: Guess, name: str) -> Sequence[Any]:
         """Return the values of a field that are to be preferred to others, the plainest first."""
         values = self.open_choices(guess).get(name, [])
         is_random = name.endswith("_rounding") and guess.get(name) in STOCHASTIC
@@ -138,8 +139,7 @@ class Space(ABC):
         """Return the modes to try. Without a port, only frequencies tell random ones apart."""
         if self.ports.random_ports:
             return list(ROUNDINGS)
-        modes: list[str] = [mode for mode in ROUNDINGS if mode not in STOCHASTIC]
-        return [*modes, "stochastic", "stochastic_equal"] if self.evidence.is_random else modes
+        return [*MODES, *["stochastic", "stochastic_equal"] * self.evidence.is_random]
 
     def directed(self, best: Hypothesis, most: int = _DIRECTED_CASES) -> Array:
         """Return the core directed suite for a hypothesis, from a seed that has not been used."""

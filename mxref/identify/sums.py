@@ -1,10 +1,11 @@
 """The search for a dot product's datapath: block-dot, dot, matmul and mma."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product as every_combination
 from typing import Any, Final
 
+from mxref.boxes.choices import ACROSS_BLOCKS, OVERFLOWS
 from mxref.config.adder import AlignedAdder
 from mxref.config.gpus import Unit
 from mxref.config.orders import order_text
@@ -23,8 +24,6 @@ from mxref.scalar.formats import EXACT, FixedFormat, Format
 from mxref.scalar.real import NAN, floor_log2
 from mxref.sums.aligned import nan_code
 
-_OVERFLOWS: Final = ["ieee", "saturate", "propagate", "wrap"]
-_ACROSS: Final = ["output", "accumulator", "two_level"]
 _ORDERS: Final = [
     *("sequential", "pairwise", "reversed", "sorted", "sorted_descending", "compensated"),
     *(f"interleaved:{ways}" for ways in (2, 4, 8, 16, 3, 5, 6, 7, 12, 32)),
@@ -124,7 +123,7 @@ class SumSpace(Space):
 
     def choices(self, guess: Guess) -> Choices:
         accumulator = self._accumulator(guess)
-        choices: Choices = {"output_overflow": _OVERFLOWS}
+        choices: Choices = {"output_overflow": OVERFLOWS}
         if self.terms.is_scaled:
             choices["apply_scales"] = [True, False]
         if self._is_adder(guess):
@@ -141,15 +140,15 @@ class SumSpace(Space):
             "flush_to_zero": [False, True],
             "accumulator_rounding": self.roundings(),
             "product_rounding": [None, *(mode for mode in self.roundings() if mode != of_sums)],
-            "accumulator_overflow": _OVERFLOWS,
+            "accumulator_overflow": OVERFLOWS,
             "overflow_at": ["step", "end"],
             "order": self._orders(),
             "lanes": self._lanes(),
-            "across_blocks": _ACROSS,
+            "across_blocks": ACROSS_BLOCKS,
             "output_rounding": self.roundings(),
         }
 
-    def plain_values(self, guess: Guess, name: str) -> list[Any]:
+    def plain_values(self, guess: Guess, name: str) -> Sequence[Any]:
         value = guess.get(name)
         if name in ("accumulator", "product") and isinstance(value, Format):
             return [*[None] * (name == "product"), *registers.plainer_formats(value)]
@@ -187,16 +186,17 @@ class SumSpace(Space):
         fmt = self._accumulator(guess)
         nearby = registers.nearby_formats(fmt)
         yield from _combined(order=self._orders(), lanes=self._lanes())
-        yield from _combined(order=self._orders(), fused=(False, True), across_blocks=_ACROSS)
+        yield from _combined(order=self._orders(), fused=(False, True), across_blocks=ACROSS_BLOCKS)
         yield from _combined(
             accumulator_rounding=modes, product_rounding=[None, *modes], fused=[False]
         )
         yield from _combined(accumulator_rounding=modes, output_rounding=modes)
         yield from _combined(accumulator_rounding=modes, fused=[True], product=[None])
-        yield from _combined(accumulator_overflow=_OVERFLOWS, overflow_at=("step", "end"))
+        yield from _combined(accumulator_overflow=OVERFLOWS, overflow_at=("step", "end"))
+        yield from _combined(across_blocks=ACROSS_BLOCKS, flush_to_zero=[True])
         yield from _combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
-        yield from _combined(accumulator=self.suggested, accumulator_overflow=_OVERFLOWS[:2])
-        yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=_OVERFLOWS)
+        yield from _combined(accumulator=self.suggested, accumulator_overflow=OVERFLOWS[:2])
+        yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=OVERFLOWS)
         any_precision = list(self._precisions(fmt, range(2, 66)))
         yield from _combined(accumulator=any_precision, order=_ORDERS[:2])
         # Ties-to-even agrees with every other mode on some ties, but with this one on none.
@@ -207,7 +207,7 @@ class SumSpace(Space):
         yield from _combined(accumulator=as_read, accumulator_rounding=modes, lanes=whole)
         yield from _combined(accumulator=as_read, order=_ORDERS[:2], lanes=self._lanes())
         yield from _combined(accumulator=[*registers.COMMON[:6], *self.suggested], product=[fmt])
-        yield from _combined(accumulator=[*registers.COMMON[:6]], across_blocks=_ACROSS)
+        yield from _combined(accumulator=[*registers.COMMON[:6]], across_blocks=ACROSS_BLOCKS)
         yield from _combined(product=registers.COMMON, product_rounding=modes)
         yield from _combined(product=nearby)
         yield from _combined(accumulator=registers.with_any_ends(fmt))
@@ -249,7 +249,7 @@ class SumSpace(Space):
         adder, port = self.operation(guess).config.adder, self.terms.output
         assert adder is not None
         exact = {**guess, "accumulator": EXACT, "output_rounding": adder.rounding}
-        ways = _combined(across_blocks=_ACROSS[:2], output_overflow=_OVERFLOWS[:3])
+        ways = _combined(across_blocks=ACROSS_BLOCKS[:2], output_overflow=OVERFLOWS[:3])
         codes = set(self.evidence.results[:, 0].tolist())
         nans = {code for code in codes if value_of(port, code) is NAN}
         all_ones = nan_code(replace(adder, nan_all_ones=True), port.format)

@@ -17,6 +17,14 @@ def test_a_hidden_config_is_found(number):
     assert found.runs <= 6
 
 
+@pytest.mark.slow
+def test_flushing_that_shows_only_in_a_second_level_is_found():
+    formats = {"element": "e2m3", "block_size": 16, "output": "bf16"}
+    hidden = Config(**formats, across_blocks="two_level", flush_to_zero=True)
+    found = identify("block-dot", ModelBox(make_operation("block-dot", hidden)), **formats)
+    assert (found.fits, found.config) == (True, hidden)
+
+
 def test_the_judge_tells_near_configs_apart():
     hidden, answer = (
         make_operation("block-dot", Config(block_size=4, accumulator_rounding=mode))
