@@ -34,9 +34,17 @@ _PEERS: Final = "mxref.audit.peers"
 
 
 def counterexample(
-    job: Job, suite: str, operation: Operation, cases: Array, answer: Answers | str
+    job: Job,
+    suite: str,
+    operation: Operation,
+    cases: Array,
+    answer: Answers | str,
+    before: Array | None = None,
 ) -> Counterexample:
-    """Describe one case. The exact answer is that of `operation`, on the scalar model."""
+    """Describe one case. The exact answer is that of `operation`, on the scalar model.
+
+    A command's reproducer first gives it the case `before`.
+    """
     expected, defined = reference(operation, cases, "scalar")
     exact, exact_line = "none", None
     tables = [expected]
@@ -56,11 +64,12 @@ def counterexample(
         target_line = _line(operation.outputs, answer.codes)
     line = _line(operation.inputs, cases)
     if isinstance(job.box, CommandBox):
-        code, language = _shell(job.box.name, operation, line), "sh"
+        lines = line if before is None else f"{_line(operation.inputs, before)}\n{line}"
+        code, language = _shell(job.box.name, operation, lines), "sh"
     else:
         assert isinstance(job.box, PythonBox)
         code, language = _python(job.box, job.index, operation, cases), "python"
-    given = _inputs(operation.inputs, cases)
+    given = inputs_text(operation.inputs, cases)
     return Counterexample(
         suite, given, exact, target, line, exact_line, target_line, code, language
     )
@@ -85,7 +94,8 @@ def _field(port: Port, batch: Array, lane: int) -> str:
     return f"{field_name(port, lane)} = {shown}"
 
 
-def _inputs(ports: Sequence[Port], cases: Array) -> str:
+def inputs_text(ports: Sequence[Port], cases: Array) -> str:
+    """Describe the first case of a batch."""
     parts, has_zeros = [], False
     for port in ports:
         is_vector = port.count > 1 and port.role != "scale"

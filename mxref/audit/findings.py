@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
 
-from mxref.audit.describe import counterexample
+from mxref.audit.describe import counterexample, inputs_text
 from mxref.audit.evidence import Cause, Rule
 from mxref.audit.fitting import Sample
 from mxref.audit.judges import classify
 from mxref.audit.judges.common import BEHIND
 from mxref.audit.naming import catalogue_entries
 from mxref.audit.report import Counterexample, Finding
-from mxref.audit.shrink import cost, failing_case, shrink
+from mxref.audit.shrink import cost, failing_case, shrink, shrink_pair
 from mxref.audit.sweep import Job
 from mxref.audit.tally import Example, Failure, Tally
 from mxref.boxes.processes import BoxError
@@ -31,10 +32,12 @@ _FAILURES: Final = {
     "garbage": "gives malformed output",
     "children": "leaves processes running",
 }
-_NOT_ALONE: Final = (
-    " Asked this case alone, it answers otherwise: its result depends on the other cases in a "
-    "batch, on state or on chance. A function for one case at a time needs batched=False "
-    "(--one-at-a-time)."
+_NOT_ALONE: Final = Cause(
+    "not-alone",
+    True,
+    "answers a case wrongly among others, and otherwise when it is alone",
+    "Its result depends on the other cases in a batch, on state or on chance. A function for one "
+    "case at a time needs batched=False (--one-at-a-time).",
 )
 
 
@@ -74,9 +77,14 @@ class Findings:
         for head, causes in groups.items():
             if head in new:
                 example, is_alone = examples[causes[0]]
-                reason = head.reason + _NOT_ALONE * (not is_alone)
                 name = entries[causes[0]].key if causes[0] in entries else None
-                self._keep(Finding(head.key, head.is_fault, head.title, reason, {}, example, name))
+                finding = Finding(
+                    head.key, head.is_fault, head.title, head.reason, {}, example, name
+                )
+                if is_alone or not head.is_fault:
+                    self._keep(finding)
+                else:
+                    self._keep_as_state(finding, outcome, causes[0])
             self._count(self._keys[head.key], suite, sum(tally.counts[cause] for cause in causes))
         if tally.failure:
             self.add_failure(suite, tally.failure, job)
@@ -103,6 +111,17 @@ class Findings:
         first = next(twins, finding) if finding.is_fault else finding
         self._keys[finding.cause] = first.cause
         self._found[first.cause] = first
+
+    def _keep_as_state(self, finding: Finding, outcome: Outcome, cause: Cause) -> None:
+        """Record a fault that no case shows alone. All such symptoms make one finding."""
+        key, _, title, reason, *_ = _NOT_ALONE
+        self._keys[finding.cause] = key
+        if key not in self._found:
+            example = finding.example
+            if pair := _after_another(outcome, cause):
+                example, before = pair
+                reason = f"It goes wrong straight after the case {before}. {reason}"
+            self._found[key] = Finding(key, True, title, reason, {}, example)
 
     def _count(self, key: str, suite: str, count: int) -> None:
         counts = self._found[key].counts
@@ -152,6 +171,20 @@ def _alone(job: Job, rule: Rule, cause: Cause, example: Example) -> Example | No
     cases = example.arrays(job.operation)[0]
     answers = job.ask(cases)
     return Example.of(cases, answers, 0) if cause in classify(rule, cases, answers) else None
+
+
+def _after_another(outcome: Outcome, cause: Cause) -> tuple[Counterexample, str] | None:
+    """Return a case that goes wrong when it follows just one other, and that other in words."""
+    job, rule = outcome.job, outcome.rule
+    numbers = [example.number for example in outcome.tally.examples[cause] if example.number]
+    pairs = [job.cases.batch(n - 1, n + 1)[0] for n in numbers if n < job.cases.count]
+    with suppress(BoxError):
+        if pairs and (found := shrink_pair(rule, cause, min(pairs, key=np.count_nonzero), job.ask)):
+            pair, answers = found
+            last = pair[1:], answers.take(np.array([1]))
+            example = counterexample(job, rule.claim.name, rule.operation, *last, pair[:1])
+            return example, inputs_text(job.operation.inputs, pair)
+    return None
 
 
 def _grouped(outcome: Outcome, entries: Mapping[Cause, Cause]) -> dict[Cause, list[Cause]]:

@@ -11,40 +11,42 @@ from mxref.audit.evidence import Rule, same
 from mxref.audit.judges.sums import Sums
 from mxref.boxes.adapter import Claim
 from mxref.boxes.arrays import Answers, port_values, table_of
+from mxref.boxes.choices import ACROSS_BLOCKS, BLOCK_POLICIES, MODES, SATURATIONS
 from mxref.config.config import FIELDS, POWER_OF_TWO_RULES
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.scalar.floats import FloatFormat
 from mxref.scalar.formats import FixedFormat, Format
-from mxref.scalar.modes import ROUNDINGS, STOCHASTIC
+from mxref.scalar.real import to_float
+from mxref.scalar.value import to_real
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import Product
 
 Settings: TypeAlias = dict[str, Any]
 Options: TypeAlias = Mapping[str, Sequence[object]]
 
-_MODES: Final = tuple(mode for mode in ROUNDINGS if mode not in STOCHASTIC)
 _LANES: Final = (1, 2, 4, 8, 16, 32)
 _EITHER: Final = (False, True)
-_SATURATION: Final = (True, False, "propagate")
-_OUTPUT: Final[Options] = {"output_rounding": _MODES, "output_overflow": ("ieee", "propagate")}
+_OUTPUT: Final[Options] = {"output_rounding": MODES, "output_overflow": ("ieee", "propagate")}
 _SUMS: Final[Options] = {
     "accumulator": ("fp32", "exact", "fp64", "tf32", "bf16", "fp16"),
     "order": ("sequential", "reversed", "pairwise", *(f"interleaved:{n}" for n in (2, 4, 8, 16))),
     "lanes": _LANES,
     "fused": _EITHER,
-    "accumulator_rounding": _MODES,
-    "across_blocks": ("output", "accumulator", "two_level"),
+    "accumulator_rounding": MODES,
+    "across_blocks": ACROSS_BLOCKS,
     "flush_to_zero": _EITHER,
     **_OUTPUT,
     "output_overflow": ("ieee", "propagate", "saturate"),
 }
 _NEVER_PERMITTED: Final[Options] = {"scale_adjust": (-2, -1, 1, 2), "apply_scales": (False,)}
-_POLICIES: Final = ("nonfinite", "zero_scale", "flush_inputs")
+_POLICIES: Final = (*BLOCK_POLICIES, "flush_inputs")
 """Choices that concern a few kinds of block. One is adopted only if it fits nearly all of them."""
 _PRECISIONS: Final = (53, 24, 16, 13, 11, 8)
 _NEARLY_ALL: Final = 0.9
 _FAR_FEWER: Final = 0.2
+_CLAMPED: Final = 1e-3
+"""The weight of a block whose float scale may be clamped from below, which mimics rounding up."""
 _TOO_FEW: Final = 0.01
 """A share of the sums that round. Any other order or precision changes more of them than this."""
 
@@ -80,18 +82,17 @@ def choices_of(operation: Operation) -> Options:
         return _OUTPUT
     if operation.name != "quantize":
         tininess = {"tininess": ("after", "before")} if "tininess" in operation.options else {}
-        return {"rounding": _MODES, "saturate": _SATURATION, **tininess}
+        return {"rounding": MODES, "saturate": SATURATIONS, **tininess}
     options: dict[str, Sequence[object]] = {
         "scale_rule": POWER_OF_TWO_RULES,
-        "element_rounding": _MODES,
-        "saturate": _SATURATION,
-        "nonfinite": ("element", "block"),
-        "zero_scale": ("one", "min"),
+        "element_rounding": MODES,
+        "saturate": SATURATIONS,
+        **BLOCK_POLICIES,
         "flush_inputs": (None, "fp32"),
     }
     if isinstance(config.scale, FloatFormat):
         options["scale_rule"] = ("ideal", "torchao", "transformer_engine", *POWER_OF_TWO_RULES)
-        options["scale_rounding"] = _MODES
+        options["scale_rounding"] = MODES
     if isinstance(config.element, FixedFormat):
         options["int_range"] = ("symmetric", "full")
     return options
@@ -256,9 +257,14 @@ def _weights(operation: Operation, sample: Sample) -> Array:
     weights = np.ones(len(sample.cases))
     if operation.name == "quantize":
         x = port_values(operation.ports["x"], sample.cases)
-        fractions = np.frexp(np.where(np.isfinite(x), abs(x), 0).max(axis=1))[0].round(3)
+        largest = np.where(np.isfinite(x), abs(x), 0).max(axis=1)
+        fractions = np.frexp(largest)[0].round(3)
         _, kinds, counts = np.unique(fractions, return_inverse=True, return_counts=True)
         weights /= counts[kinds]
+        config = operation.config
+        if isinstance(config.scale, FloatFormat) and config.tensor_scale != "auto":
+            least = to_float(config.scale.min_normal * config.element.max)
+            weights[largest < least * to_float(to_real(config.tensor_scale or 1))] *= _CLAMPED
     weights[list(sample.answers.errors)] = 0
     return weights
 

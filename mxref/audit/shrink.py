@@ -56,6 +56,32 @@ def shrink(
     return best
 
 
+def shrink_pair(
+    rule: Rule, cause: Cause, pair: Array, ask: Callable[[Array], Answers]
+) -> tuple[Array, Answers] | None:
+    """Return two small cases, the second of which shows `cause` when it follows the first."""
+
+    def first_to_show(pairs: Array) -> tuple[Array, Answers] | None:
+        answers = ask(pairs)
+        hits = [row for row in classify(rule, pairs, answers).get(cause, ()) if row % 2]
+        rows = np.array([hits[0] - 1, hits[0]]) if hits else None
+        return None if rows is None else (pairs[rows], answers.take(rows))
+
+    best = first_to_show(pair)
+    for _ in range(_ROUNDS // 2):
+        if best is None:
+            break
+        before, case = best[0].tolist()
+        offers = [(simpler, case) for simpler in simpler_cases(rule.operation, before)]
+        offers += [(before, simpler) for simpler in simpler_cases(rule.operation, case)]
+        offers.sort(key=lambda offer: sum(cost(rule.operation, c)[0] for c in offer))
+        found = offers and first_to_show(np.array(offers, pair.dtype).reshape(-1, len(case)))
+        if not (found and (found := first_to_show(found[0]))):  # Earlier pairs may be to blame.
+            break
+        best = found
+    return best
+
+
 def failing_case(job: Job, failure: Failure) -> list[int] | None:
     """Return one small case on which the target fails alone as it did on a batch, if one is found.
 

@@ -74,6 +74,24 @@ def alternating_dot(sa, a, sb, b):
     return (total * sa * sb).astype(np.float32)
 
 
+def dot_with_a_noisy_last_place(sa, a, sb, b):
+    """Flip the last bit of each sum that rounds: an error as frequent as another order's."""
+    y = block_dot(sa, a, sb, b)
+    is_inexact = np.isfinite(y) & (y != 0) & (y != (a * b).sum(axis=1) * sa * sb)
+    return (y.view(np.uint32) ^ is_inexact).view(np.float32)
+
+
+def nvfp4(x, reciprocal=False, bad_lanes=()):
+    """Never choose a scale of zero. In `bad_lanes`, ties go away from zero."""
+    size = np.nan_to_num(abs(x.astype(float)), posinf=0)
+    scale = np.maximum(nearest(size.max(axis=1) / 6, E4M3, "even"), 1)
+    unit = E4M3[scale][:, None]
+    size = size.astype(np.float32) * (1 / unit).astype(np.float32) if reciprocal else size / unit
+    codes = nearest(size, E2M1, "even")
+    codes[:, bad_lanes] = nearest(size, E2M1, "away")[:, bad_lanes]
+    return np.where(np.isfinite(x).all(axis=1), scale, 127), codes | np.signbit(x) * 8
+
+
 def to_half(x):
     return x.astype(np.float16)
 

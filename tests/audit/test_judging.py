@@ -1,5 +1,6 @@
 """Faults and permitted differences, on implementations that share no code with mxref."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -109,6 +110,25 @@ def test_an_answer_that_depends_on_the_batch_says_so():
     assert any("other cases in a batch" in fault.reason for fault in report.faults)
 
 
+def test_state_left_by_a_nan_is_one_finding_that_names_the_case_before():
+    def upset_by_nan(x):
+        scale, codes = sim.quantize(x)
+        codes[1:, 0] ^= scale[:-1] == 255
+        return scale, codes
+
+    (fault,) = audit(upset_by_nan, **FP4).faults
+    assert fault.cause == "not-alone"
+    assert re.search(r"straight after the case .*(nan|inf)", fault.reason)
+
+
+@pytest.mark.slow
+def test_a_float_scale_may_move_a_tie_only_where_dividing_by_it_is_inexact():
+    assert audit(partial(sim.nvfp4, reciprocal=True), preset="nvfp4", level=0).ok
+    (fault,) = audit(partial(sim.nvfp4, bad_lanes=[11]), preset="nvfp4").faults
+    assert "tie" in fault.title
+    assert "x[11]" in fault.example.input
+
+
 def test_scalar_operations():
     assert audit(sim.to_half, to="fp16", level=0).ok
     (fault,) = audit(sim.to_half_flushing, to="fp16", level=0).faults
@@ -151,6 +171,12 @@ def test_an_order_that_no_config_has_passes_within_its_bound():
 def test_a_rare_slip_in_the_last_place_fails_though_no_accumulator_is_stated():
     (fault,) = audit(partial(sim.block_dot, fault="last place"), **DOT).faults
     assert fault.example.input.startswith("sa = 0x1p-127")
+
+
+@pytest.mark.slow
+def test_a_frequent_slip_in_the_last_place_is_not_another_order():
+    (fault,) = audit(sim.dot_with_a_noisy_last_place, "block-dot", count=1500).faults
+    assert fault.title == "gives a wrong sum"
 
 
 @pytest.mark.slow

@@ -114,7 +114,7 @@ def block_causes(rule: Rule, evidence: Evidence) -> Tests:
     if blocks.config.scale_rule in POWER_OF_TWO_RULES and not blocks.config.tensor_scale:
         yield from blocks.exponent_causes()
     elif rule.is_open("scale_rule") and isinstance(blocks.config.scale, FloatFormat):
-        yield _ARITHMETIC, blocks.are_near_ties(blocks.config.scale)
+        yield from blocks.float_scale_causes(blocks.config.scale)
     yield from blocks.element_causes()
 
 
@@ -213,8 +213,11 @@ class _Blocks:
         overflows = np.isinf(self.got) & (abs(values) > np.finfo(np.float32).max)
         return np.asarray(rows & ((values == self.got) | overflows).all(axis=1))
 
-    def are_near_ties(self, scales: FloatFormat) -> Array:
-        """Say which blocks are right if each quotient may be off as float32 arithmetic is."""
+    def float_scale_causes(self, scales: FloatFormat) -> Tests:
+        """Permit the blocks that are right if each quotient may be off as float32 arithmetic is.
+
+        A float32 divided by a power of two is exact however it is done, so its ties are judged.
+        """
         fmt, mode = self.config.element, self.config.scale_rounding
         tensor = (
             self.evidence.got[:, -1:] if self.has_codes and np.ndim(self.tensor) else self.tensor
@@ -236,18 +239,22 @@ class _Blocks:
                 np.maximum(low, floor),
                 np.maximum(low, to_float(scales.min_positive)),
             ]
-        is_near = np.zeros(len(self.x), bool)
+        is_steady = abs(tensor / self.tensor - np.ones_like(low))[:, 0] <= _FLOAT32_ERROR
+        is_float32 = (self.x == self.x.astype(np.float32)) & (self.config.tensor_scale is None)
         for scale in options:
             unit = scale * tensor
             quotients = np.where(unit == 0, 0, self.x / unit)
+            error = np.where(is_float32 & (np.frexp(unit)[0] == 0.5), 0, _FLOAT32_ERROR)
             slack = 0 if self.has_codes else abs(self.got) * _FLOAT32_ERROR
-            distances = [
-                abs(self.rounded(quotients * (1 + e), fmt) * unit - self.got)
-                for e in (-_FLOAT32_ERROR, _FLOAT32_ERROR)
-            ]
-            is_near |= (np.minimum(*distances) <= slack).all(axis=1)
-        drift = abs(tensor / self.tensor - np.ones_like(low))
-        return np.asarray(is_near & (drift[:, 0] <= _FLOAT32_ERROR))
+            ends = [self.rounded(quotients * (1 + e), fmt) for e in (-error, error)]
+            is_near = np.minimum(*(abs(end * unit - self.got) for end in ends)) <= slack
+            yield _ARITHMETIC, is_steady & is_near.all(axis=1)
+            if self.has_codes:  # Under a permitted scale of its own, the elements are to blame.
+                is_own = is_steady & ((unit > 0) & (scale != self.scale))[:, 0]
+                for cause, rows in rounding_causes(
+                    quotients, ends[0], self.got / unit, ~is_near, fmt
+                ):
+                    yield cause, is_own & rows
 
     def rounded(
         self, x: Array, fmt: Format, rows: Array | None = None, mode: Rounding | None = None

@@ -20,6 +20,8 @@ from mxref.scalar.real import to_float
 from mxref.scalar.value import to_real
 
 _SUM: Final = "The result is the sum of the products, times both scales (OCP MX 6.1)."
+_SPARE_BITS: Final = 3
+"""Room for carries, and for an adder that aligns to the exponent of a subnormal operand."""
 
 
 def sum_causes(rule: Rule, evidence: Evidence) -> Tests:
@@ -97,19 +99,35 @@ class Sums:
         if is_split:
             rounds = self.can_round(output.significant_bits)
             bound += rounds * self.size * 2.0 ** (1 - output.significant_bits) * count
+        lost = np.zeros_like(bound)
         for fmt in (config.accumulator, config.product):
             if isinstance(fmt, Format) and fmt.bounded:
                 is_scaled = config.across_blocks == "accumulator" and fmt is config.accumulator
                 held = self.terms if is_scaled else self.products
                 unit = 1.0 if is_scaled else abs(self.scales).max(axis=2)
                 overflows |= abs(held).sum(axis=2) > to_float(fmt.max)
-                bound += _underflow(held, fmt, config.flush_to_zero) * unit
-        bound += _underflow(self.terms, output, False) * ((bound > 0) | is_split)
+                lost += _underflow(held, fmt, config.flush_to_zero) * unit
+        lost += _underflow(self.terms, output, False) * ((bound + lost > 0) | is_split)
+        bound += lost
         last_place = abs(exact) * 2.0 ** (1 - output.significant_bits)
         bound += (bound > 0) * np.maximum(last_place, to_float(output.min_positive))
         reaches_the_end = (abs(exact) + bound >= to_float(output.max)) & (bound > 0)
         is_close = (bound > 0) & (abs(self.got - exact) <= bound)
+        is_close &= self._is_bracketed(min(precision, output.significant_bits), lost)
         return np.asarray(is_finite & (is_close | overflows | reaches_the_end & np.isinf(self.got)))
+
+    def _is_bracketed(self, precision: int, slack: Array) -> Array:
+        """Say which answers lie between the sums of the terms rounded down, and up, to one grid.
+
+        Rounding never crosses a value that the register can hold, so no order or mode leaves
+        this bracket. It shows a last-place error that goes against all the bits that were lost.
+        """
+        headroom = (1 + 2.0 ** (1 - precision)) ** np.count_nonzero(self.terms, axis=2)
+        step = np.ldexp(1.0, np.frexp(self.size * headroom)[1] - precision + _SPARE_BITS)
+        steps = self.terms / step[..., None]
+        low, high = (to(steps).sum(axis=2) * step for to in (np.floor, np.ceil))
+        shares_grid = (abs(np.frexp(self.scales)[0]) == 0.5).all(axis=2)
+        return np.asarray(~shares_grid | (low - slack <= self.got) & (self.got <= high + slack))
 
 
 def _underflow(terms: Array, fmt: Format, flushes: bool) -> Array:
