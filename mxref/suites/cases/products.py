@@ -9,6 +9,7 @@ from mxref.suites.cases.codes import Dyadic, codes_of, lead
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import class_of
 from mxref.suites.cases.terms import Pair, TermCases
+from mxref.suites.ports import Port
 from mxref.sums.datapath import registers
 
 
@@ -33,6 +34,14 @@ class ProductCases(TermCases):
         yield Family(self.full(), 48)
         if self.shape != (1, 1):  # Here the entries differ, which shows a wrong row or column.
             yield from (Family(self.each_field(port), 16) for port in self.ports)
+            yield from (Family(self.lone_special(p), 2 * p.count, 4) for p in self.ports)
+
+    def lone_special(self, port: Port) -> Attempts:
+        """Yield a NaN or Inf in one field of one row or column, where the others have none."""
+        codes = self.codes(port.name)
+        kinds = [kind for kind in (("nan", codes.nans), ("inf", codes.infinities)) if kind[1]]
+        for lane, (name, choices) in self.chance.cross(range(port.count), kinds):
+            yield f"special/{name}/{port.name}", self._with(port, lane, self.chance.pick(choices))
 
     @cached_property
     def _ranks(self) -> list[list[int]]:
