@@ -197,6 +197,8 @@ class SumSpace(Space):
         yield from _combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
         yield from _combined(accumulator=self.suggested, accumulator_overflow=OVERFLOWS[:2])
         yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=OVERFLOWS)
+        # Bits below the least product show only in the value that a sum saturates at.
+        yield from _combined(accumulator=self._finer_fixed_tops())
         any_precision = list(self._precisions(fmt, range(2, 66)))
         yield from _combined(accumulator=any_precision, order=_ORDERS[:2])
         # Ties-to-even agrees with every other mode on some ties, but with this one on none.
@@ -221,12 +223,20 @@ class SumSpace(Space):
 
     def _tops(self, fmt: Format) -> Iterable[Format]:
         """Return the format with each top that only a sum of many products would reach."""
-        high = self.readings.products.high
-        highs = range(high - 1, high + self.terms.length.bit_length() + 3)
+        highs = self._high_exponents()
         if isinstance(fmt, FloatFormat):
             return registers.varied(fmt, ({"emax": emax} for emax in highs))
         low = -fmt.fraction_bits if isinstance(fmt, FixedFormat) else self.readings.products.low
         return registers.fixed_formats(low, highs)
+
+    def _high_exponents(self) -> range:
+        high = self.readings.products.high
+        return range(high - 1, high + self.terms.length.bit_length() + 3)
+
+    def _finer_fixed_tops(self) -> Iterator[Format]:
+        for extra in range(1, 17):
+            low = self.readings.products.low - extra
+            yield from registers.fixed_formats(low, self._high_exponents())
 
     def _precisions(self, fmt: Format, precisions: Iterable[int]) -> Iterable[Format]:
         original = fmt if isinstance(fmt, FloatFormat) else FP32

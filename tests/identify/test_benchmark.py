@@ -10,7 +10,7 @@ from tests.identify.benchmark import ModelBox, differences, trial
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", [*range(6), 245])
 def test_a_hidden_config_is_found(number):
     hidden, found, _, verdict = trial(number)
     assert verdict == "same", (hidden, found)
