@@ -49,7 +49,8 @@ def test_what_was_left_to_follow_still_follows():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_files_as_people_save_them(encoding, tmp_path):
-    text = '# caf\xe9\r\npreset = "MXFP4"\r\nblock-size = 16\r\n[output]\r\nwidth = 9\r\nfraction_bits = 2'
+    text = '# caf\xe9\r\npreset = "MXFP4"\r\nblock-size = 16\r\n'
+    text += "[output]\r\nwidth = 9\r\nfraction_bits = 2"
     (tmp_path / "c.toml").write_bytes(text.encode(encoding))
     assert Config.load(tmp_path / "c.toml") == Config(
         element="e2m1", block_size=16, output="fixed9.2"
