@@ -76,7 +76,7 @@ class Converter:
             keeps_nan = config.element.has_nan and config.nonfinite == "element"
             return RealBlock(NAN, [NAN if keeps_nan else config.element.real_of(0)] * len(inputs))
         if len(inputs) > _SMALL_BLOCK and isinstance(scale, mpq) and scale:
-            check_room(abs(floor_log2(abs(scale))) * sum(x != 0 for x in inputs))
+            check_room(abs(floor_log2(abs(scale))) * sum(x != ZERO for x in inputs))
         return RealBlock(scale, self.round_elements(self.divide(inputs, scale), index))
 
     def flush(self, x: Real) -> Real:
