@@ -101,3 +101,10 @@ def test_any_value_is_taken_whole_or_refused(name, value):
     with contextlib.suppress(MxrefError):
         config = Config(**{name: value})
         assert Config(**json.loads(json.dumps(config.to_dict()))) == config
+
+
+def test_the_sign_of_a_numbered_mode_counts():
+    assert Config(element_rounding="-1").element_rounding == "ties_away"
+    assert Config(element_rounding="Toward-Zero").element_rounding == "toward_zero"
+    with pytest.raises(MxrefError, match="unknown rounding mode"):
+        Config(element_rounding="-2")

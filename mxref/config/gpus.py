@@ -1,7 +1,7 @@
 """GPU matrix units, as rows of settings for the aligned adder, each with its evidence."""
 
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 
 from mxref.config.adder import AlignedAdder
 from mxref.errors import MxrefError, unknown
@@ -11,6 +11,9 @@ DEVICES: Final = (
     *("v100", "a100", "a2", "ada", "l40s", "h100", "h200", "b200", "rtx5070ti"),
     *("mi100", "mi250", "mi300"),
 )
+
+Blocks: TypeAlias = tuple[Format, int]
+"""The format of the scales, and the elements that share each."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +41,18 @@ class Unit:
         found = {"measured": self.measured, "hash-confirmed": self.hashed}
         levels = [level for level, devices in found.items() if device in devices.split()]
         return ", ".join(levels) if levels and instruction != "tcgen05" else "modelled"
+
+    def takes(self, elements: tuple[Format, Format], output: Format, blocks: Blocks | None) -> bool:
+        """Say whether the unit has these formats, with these scales or with none."""
+        a, b = (fmt.name for fmt in elements)
+        # The unit ignores the sign bit of an E4M3 scale, so e4m3 and ue4m3 are one format to it.
+        scale, size = (blocks[0].name, blocks[1]) if blocks else (None, None)
+        return (
+            {a, b} <= set(self.elements.split())
+            and (a == b or self.mixed)
+            and self.output == output.name
+            and (self.scale, self.block_size) == ("ue4m3" if scale == "e4m3" else scale, size)
+        )
 
     def describe(self, device: str) -> str:
         blocks = f", {self.scale} scale per {self.block_size}" if self.scale else ""
@@ -145,28 +160,23 @@ def find_unit(
     instruction: str | None,
     elements: tuple[Format, Format],
     output: Format,
-    blocks: tuple[Format, int] | None,
+    blocks: Blocks | None,
     length: int | None = None,
 ) -> Unit:
-    """Return the row for a combination. `blocks` is the scale format and block size, if any."""
-    a, b = (fmt.name for fmt in elements)
-    # The unit ignores the sign bit of an E4M3 scale, so e4m3 and ue4m3 are one format to it.
-    scaling = (blocks[0].name.replace("ue4m3", "e4m3"), blocks[1]) if blocks else None
+    """Return the row for a combination."""
     offered = [unit for unit in UNITS if device in unit.instructions]
     found = [
         unit
         for unit in offered
         if (instruction is None or instruction in unit.instructions[device].split())
-        and {a, b} <= set(unit.elements.split())
-        and (a == b or unit.mixed)
-        and unit.output == output.name
-        and scaling == (unit.scale and (unit.scale.replace("ue4m3", "e4m3"), unit.block_size))
+        and unit.takes(elements, output, blocks)
     ]
     rows = [unit.row for unit in found]
     if len(found) == 1 or rows == ["X1", "X2"]:  # MXFP4 goes to the unit that is built for it.
         return found[-1]
     if rows == ["A3", "A4"] and length:  # The older bf16 instructions take at most 8 products.
         return found[length <= 8]
+    a, b = elements
     wanted = f"{a if a == b else f'{a} x {b}'} to {output}"
     wanted += f" with one {blocks[0]} scale per {blocks[1]}" if blocks else ""
     if found:

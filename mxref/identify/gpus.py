@@ -7,21 +7,13 @@ from mxref.config.gpus import UNITS, Unit
 
 def units_for(config: Config, is_scaled: bool) -> list[Unit]:
     """Return the units for these formats. Block-scaled ones come first, if there are scales."""
-    a, b = (fmt.name for fmt in config.elements)
-    scaling = (config.scale.name.replace("ue4m3", "e4m3"), config.block_size)
-    units = [
+    scalings = [(config.scale, config.block_size), None] if is_scaled else [None]
+    return [
         unit
+        for blocks in scalings
         for unit in UNITS
-        if {a, b} <= set(unit.elements.split())
-        and (a == b or unit.mixed)
-        and unit.output == config.output.name
+        if unit.takes(config.elements, config.output, blocks)
     ]
-    scaled = [
-        unit
-        for unit in units
-        if unit.scale and (unit.scale.replace("ue4m3", "e4m3"), unit.block_size) == scaling
-    ]
-    return scaled * is_scaled + [unit for unit in units if not unit.scale]
 
 
 def accumulator_of(unit: Unit) -> AlignedAdder | str:

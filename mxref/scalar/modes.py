@@ -1,5 +1,6 @@
 """The choices that one rounding takes, their spellings, and the flags that it can raise."""
 
+import re
 from enum import IntFlag
 from numbers import Integral
 from typing import Final, Literal, TypeAlias, get_args
@@ -34,6 +35,7 @@ register whose range is judged later.
 
 Tininess: TypeAlias = Literal["after", "before"]
 
+# The model passes flags as plain integers, which are much quicker than an enum.
 INEXACT: Final = 0x01
 UNDERFLOW: Final = 0x02
 OVERFLOW: Final = 0x04
@@ -44,11 +46,11 @@ INVALID: Final = 0x10
 class Flags(IntFlag):
     """IEEE 754 exceptions, with the bit values that TestFloat uses."""
 
-    INEXACT = 0x01
-    UNDERFLOW = 0x02
-    OVERFLOW = 0x04
-    DIVIDE_BY_ZERO = 0x08
-    INVALID = 0x10
+    INEXACT = INEXACT
+    UNDERFLOW = UNDERFLOW
+    OVERFLOW = OVERFLOW
+    DIVIDE_BY_ZERO = DIVIDE_BY_ZERO
+    INVALID = INVALID
 
     @property
     def names(self) -> list[str]:
@@ -85,7 +87,7 @@ def get_rounding(name: object) -> Rounding:
     if isinstance(name, str):
         if name in _SPELLINGS:
             return _SPELLINGS[name]
-        mode = _SPELLINGS.get(name.lower().replace("_", "").replace("-", ""))
+        mode = _SPELLINGS.get(re.sub(r"_|(?<!^)-", "", name.lower()))  # A leading - is a sign.
     else:
         is_number = isinstance(name, Integral) and not isinstance(name, bool)
         mode = _SPELLINGS.get(brief(int(name))) if is_number else None  # type: ignore[call-overload]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mxref.blocks.quantized import checked_config
 from mxref.config.config import Config
 from mxref.errors import whole_number
 from mxref.limits import MAX_SEED
@@ -31,7 +32,7 @@ def exact_width(config: Config | None = None, length: int | None = None) -> Exac
     >>> exact_width(Config(element="e5m2"))
     ExactWidth(minimum=70, formula=73, lsb_exponent=-32)
     """
-    config = config or Config()
+    config = checked_config(config)
     count = config.block_size if length is None else whole_number("length", length, 1, MAX_SEED)
     a, b = config.elements
     unit = a.least_step * b.least_step

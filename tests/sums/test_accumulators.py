@@ -212,3 +212,8 @@ def test_a_trace_shows_each_loss():
 def test_refusals(call, message):
     with pytest.raises(MxrefError, match=message):
         call()
+
+
+def test_exact_width_wants_a_config():
+    with pytest.raises(mxref.MxrefError, match=r"must be an mxref\.Config"):
+        mxref.exact_width("e4m3")
