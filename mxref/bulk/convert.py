@@ -111,7 +111,9 @@ class ArrayConverter:
         if given is None:
             scales = self.choose_scales(largest, first, tensor, undecided)
         else:
-            scales = decode(given)[0]
+            scales, lost_scales = decode(given)
+            if lost_scales is not None:
+                undecided |= lost_scales
         scales[spoiled] = np.nan
         sizes = np.abs(scales * tensor.value)
         is_usual = (sizes <= 2.0**_MAX_SCALE) & (sizes >= 2.0**-_MAX_SCALE)

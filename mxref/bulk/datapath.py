@@ -92,6 +92,8 @@ class ArrayAdder:
     def by_magnitude(self, terms: Sequence[Floats], descending: bool) -> Sequence[Floats]:
         shape = np.broadcast_shapes(*(term.shape for term in terms))
         stack = exact.join([term.spread(shape) for term in terms], np.stack)
+        # With a third part, the head need not be the nearest float64, so heads may sort wrongly.
+        require(len(stack.parts) <= 2, "terms too long to sort")
         sizes = np.where(np.isnan(stack.head), np.nan, np.abs(stack.head)).view(np.int64)
         keys = [sizes, *(part * np.sign(stack.head) * (part != 0) for part in stack.parts[1:])]
         keys = [np.nan_to_num(-key if descending else key) for key in reversed(keys)]

@@ -12,8 +12,12 @@ from mxref.bulk.rounding import Rounder
 from mxref.scalar.array import Array, code_dtype
 from mxref.scalar.formats import EXACT, Format
 
-TAME: Final = 640
-"""Magnitudes beyond ``2**+-TAME`` are all alike to moderate formats, even after scaling."""
+TAME: Final = 600
+"""Magnitudes beyond ``2**+-TAME`` are all alike to moderate formats, even after scaling.
+
+With less than 570, a tensor scale and `scale_adjust` could bring one back into a scale's range.
+With more than 610, one divided by a scale and then by a format's step could underflow to zero.
+"""
 
 _TABLE_DIGITS: Final = 5
 

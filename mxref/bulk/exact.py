@@ -27,6 +27,7 @@ REACH: Final = 860
 
 _HIGHEST: Final = 2.0**REACH
 _UPWARD: Final = 1 + 2.0**-40  # Makes up for the rounding of a bound itself.
+_OUT_OF_REACH: Final = "exponents beyond float64's reach"
 
 
 @dataclass(slots=True)
@@ -46,7 +47,7 @@ class Floats:
     """No number has more significant bits."""
 
     def __post_init__(self) -> None:
-        require(self.low >= -REACH and self.high <= _HIGHEST, "exponents beyond float64's reach")
+        require(self.low >= -REACH and self.high <= _HIGHEST, _OUT_OF_REACH)
         most = DIGITS if len(self.parts) == 1 else 2 * REACH
         self.digits = max(min(self.digits, most, math.frexp(self.high)[1] - self.low), 1)
 
@@ -160,11 +161,13 @@ def add_along(x: Floats, downward: bool = False) -> Floats:
 def multiply(x: Floats, y: Floats) -> Floats:
     """Multiply exactly, with the special cases of `real.multiply`."""
     digits = x.digits + y.digits - (min(x.digits, y.digits) == 1)
+    low, high = min(x.low + y.low, REACH), x.high * y.high * _UPWARD
     parts = [x.head * y.head]
     if digits > DIGITS or len(x.parts) + len(y.parts) > 2:
+        require(high <= _HIGHEST, _OUT_OF_REACH)  # A piece that overflowed would never settle.
         pieces = [piece for a, b in product(x.parts, y.parts) for piece in _two_product(a, b)]
         parts = _distilled(_trimmed(pieces), parts[0])
-    return Floats(parts, min(x.low + y.low, REACH), x.high * y.high * _UPWARD, digits)
+    return Floats(parts, low, high, digits)
 
 
 def join(arrays: Sequence[Floats], combine: Callable[[list[Array]], Array]) -> Floats:
@@ -238,7 +241,7 @@ def _pieces(x: Real) -> list[float]:
         return [real.to_float(x)]
     low, digits = _span(x)
     require(x.denominator.bit_count() == 1, "a number that is not dyadic")
-    require(low >= -REACH and low + digits < REACH, "exponents beyond float64's reach")
+    require(low >= -REACH and low + digits < REACH, _OUT_OF_REACH)
     pieces = []
     while x:
         pieces.append(real.to_float(x))

@@ -82,6 +82,7 @@ class Rounder:
         if self.is_fixed:
             require(self.low >= -MODERATE, "a fixed-point format with tiny steps")
         if isinstance(fmt, FloatFormat):
+            require(fmt.emin <= REACH, "a format whose normal numbers are all huge")
             self.min_normal = 2.0 ** max(fmt.emin, _FINEST)
         self.has_gap = isinstance(fmt, FloatFormat) and not fmt.subnormals
         self.finest = math.frexp(self.min_normal)[1] - 1 if self.has_gap else self.low

@@ -20,7 +20,10 @@ NARROW = [
 ]
 MIDDLE = ["fp16", "bf16", "tf32", "fp32", "e6m9", "fixed16.8", "fixed32.16", "fixed24.0"]
 WIDE = ["fp64", "fp128", "e8m51", "e9m52", "fixed53.20", "fixed54.30", "fixed64.32", "fixed90.40"]
-SCALES = ["e8m0", "e5m0", "e11m0", "ue4m3", "e4m3", "e5m2", "bf16", "fp32", "e2m1", "ufixed8.4"]
+SCALES = [
+    *("e8m0", "e5m0", "e11m0", "e12m0"),
+    *("ue4m3", "e4m3", "e5m2", "bf16", "fp32", "e2m1", "ufixed8.4"),
+]
 ORDERS = ["sequential", "reversed", "pairwise", "interleaved:3", "sorted", "sorted_descending"]
 OVERFLOWS = ["ieee", "saturate", "propagate", "wrap"]
 
