@@ -14,7 +14,7 @@ from mxref.bulk import exact
 from mxref.bulk.chains import NARROW, settle
 from mxref.bulk.codes import is_within, power_of_two
 from mxref.bulk.datapath import Blocks
-from mxref.bulk.exact import DIGITS, REACH, Floats
+from mxref.bulk.exact import BIAS, DIGITS, FRACTION_BITS, REACH, Floats
 from mxref.bulk.guard import CHUNK, require, spans
 from mxref.bulk.registers import flushed, plus, times
 from mxref.bulk.rounding import Log, rounder
@@ -31,6 +31,7 @@ _ZERO: Final = exact.constant(ZERO)
 _DEAD: Final = -6000  # Four of these still fit an int16, and one outweighs any live tags.
 _ALIVE: Final = -3000
 _MAX_FRACTION_BITS: Final = 100
+_SPECIAL_FIELD: Final = 0x7FF  # The exponent field of Inf and NaN in float64.
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,15 +70,15 @@ def nominal_exponents(x: Floats, fmt: Format) -> Array:
     """As `nominal_exponent`. A special has some exponent that is within reach."""
     if isinstance(fmt, FixedFormat):
         return np.full(x.shape, floor_log2(fmt.max), np.int16)
-    exponents: Array = (x.to_odd()[0].view(np.int64) >> 52).astype(np.int16) & 0x7FF
-    exponents = np.where(exponents == 0x7FF, 0, exponents - 1023)
+    fields = (x.to_odd()[0].view(np.int64) >> FRACTION_BITS).astype(np.int16) & _SPECIAL_FIELD
+    exponents: Array = np.where(fields == _SPECIAL_FIELD, 0, fields - BIAS)
     if fmt.tiny_below is None:
         return np.where(x.head == 0, 0, exponents)
     return np.maximum(exponents, np.int16(max(fmt.tiny_below, -2 * REACH)))
 
 
-def tagged(x: Floats, fmt: Format, room: int = 1) -> Terms:
-    return Terms(x, np.where(x.head == 0, np.int16(_DEAD), nominal_exponents(x, fmt)), room)
+def tagged(x: Floats, fmt: Format) -> Terms:
+    return Terms(x, np.where(x.head == 0, np.int16(_DEAD), nominal_exponents(x, fmt)), room=1)
 
 
 class AlignedArrays:
@@ -99,6 +100,7 @@ class AlignedArrays:
     def dot(
         self, a: Blocks, b: Blocks, c: Floats | None, factor: Floats | None, one_block: bool = False
     ) -> Floats:
+        """As `AlignedDatapath.dot`, which treats `one_block` like any other number of them."""
         config, addend = self.config, _ZERO if c is None else c
         x, y = (z.elements.map(lambda part: part.reshape(-1, *part.shape[2:])) for z in (a, b))
         if not config.apply_scales:

@@ -12,7 +12,7 @@ from typing import Final
 import numpy as np
 
 from mxref.bulk import exact
-from mxref.bulk.exact import Floats
+from mxref.bulk.exact import FRACTION_BITS, REACH, Floats
 from mxref.bulk.guard import require
 from mxref.bulk.registers import Keeper
 from mxref.bulk.rounding import Log, Rounder
@@ -26,8 +26,9 @@ from mxref.scalar.value import to_real
 NARROW: Final = 16
 """With fewer sums than this, a NumPy call for each step costs more than it saves."""
 
-_STRETCH: Final = 4096
-_WINDOW: Final = 256
+_STRETCH: Final = 4096  # Steps guessed at a time, and so the most that a wrong guess costs.
+_WINDOW: Final = 256  # Steps in one pass of `settle`.
+_SPARE_PASSES: Final = 64  # After these, `settle` gives up unless a pass gains two steps.
 
 # Each takes a number of steps and the random bits as a fraction, and rounds about as its mode does.
 _GUESSES: Final[dict[Rounding, Callable[[float, float], float]]] = {
@@ -59,6 +60,7 @@ def chain(keeper: Keeper, total: Floats, lanes: Sequence[Floats], positions: Arr
 
 
 def _stretch(keeper: Keeper, total: Floats, lanes: list[Floats], positions: Array) -> Floats:
+    """Do as `chain` does, by guessing the partial sums and checking them."""
     terms = exact.add(lanes, keeper.downward)
     if np.isfinite(terms.head).all() and not keeper.register.flush:
         whole = exact.add([total, exact.add_along(terms, keeper.downward)], keeper.downward)
@@ -100,8 +102,9 @@ def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array
         floats = np.append(total, terms).astype(np.float32 if rounder.format == FP32 else float)
         if np.array_equal(floats[1:], terms, equal_nan=True):
             return np.add.accumulate(floats)
+    per_ulp = 0.0 if rounder.is_fixed else rounder.step_per_binade * 2.0**FRACTION_BITS
     if rounder.mode == "ties_even" and not rounder.is_fixed:  # Veltkamp's splitting.
-        factor, x, sums = rounder.step_per_binade * 2.0**52 + 1, total, [total]
+        factor, x, sums = per_ulp + 1, total, [total]
         for term in terms.tolist():
             x += term
             raised = x * factor
@@ -111,9 +114,8 @@ def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array
         if ((sizes <= rounder.max) & ((sizes >= rounder.min_normal) | (sizes == 0))).all():
             return floats
     to_integer = _GUESSES.get(rounder.mode, lambda x, r: math.trunc(x + math.copysign(r, x)))
-    per_ulp = 0.0 if rounder.is_fixed else rounder.step_per_binade * 2.0**52
-    least, lowest, highest = rounder.least_step, rounder.min, min(rounder.max, 2.0**exact.REACH)
-    lowest, sums = max(lowest, -(2.0**exact.REACH)), [total]
+    lowest, highest = max(rounder.min, -(2.0**REACH)), min(rounder.max, 2.0**REACH)
+    least, sums = rounder.least_step, [total]
     for term, nudge in zip(terms.tolist(), nudges.tolist(), strict=True):
         total += term
         if lowest <= total <= highest:
@@ -122,7 +124,7 @@ def _guess(rounder: Rounder, total: float, terms: Array, nudges: Array) -> Array
                 if step < least:
                     step = least
                 total = to_integer(total / step, nudge) * step
-        elif total == total:
+        elif not math.isnan(total):
             draw = Draw(int(nudge * 2**32) % 2**32, 32)
             total = to_float(rounder.round_one(to_real(total), draw)[0])
         sums.append(total)
@@ -144,7 +146,8 @@ def settle(
         before = sums[some]
         after = step(some, Floats.of(before.copy()))
         passes += 1
-        require(len(after.parts) == 1 and passes < 64 + done // 2, "a sum that does not settle")
+        is_settling = len(after.parts) == 1 and passes < _SPARE_PASSES + done // 2
+        require(is_settling, "a sum that does not settle")
         is_right = _same(after.head[:-1], before[1:]).all(axis=tuple(range(1, before.ndim)))
         right = 1 + int(np.append(is_right, False).argmin())
         gains = np.nan_to_num(after.head[right:] - before[right:], posinf=0, neginf=0)

@@ -5,7 +5,7 @@ from typing import Final
 
 import numpy as np
 
-from mxref.bulk.exact import DIGITS, Floats
+from mxref.bulk.exact import BIAS, DIGITS, FRACTION_BITS, Floats
 from mxref.bulk.guard import require
 from mxref.scalar.array import (
     BF16,
@@ -13,6 +13,7 @@ from mxref.scalar.array import (
     Array,
     ValueArray,
     code_dtype,
+    float64_table,
     from_reals,
     storage,
     to_reals,
@@ -25,7 +26,10 @@ from mxref.scalar.value import to_real
 MODERATE: Final = 160
 """The exponents of a moderate format are within this of zero: fp32's are, and fp64's are not."""
 
+_NORMAL: Final = 1000  # Within this reach every value is a normal float64, with room to spare.
+_SHORT: Final = 32  # Within this one, a format's own bounds are as good as measured ones.
 _TABLE_BITS: Final = 8
+_NEGATIVE_ZERO: Final = 1 << 63
 
 
 def last_place(fmt: Format) -> int:
@@ -51,12 +55,10 @@ def decode(values: ValueArray) -> tuple[Array, Array | None]:
         fmt, data = FP32, data.astype(np.uint32) << 16
     if fmt in HOST_FLOATS or data.dtype == np.float64:
         return data.view(HOST_FLOATS.get(fmt, np.float64)).astype(np.float64, order="C"), None
-    if is_within(fmt, 1000):
-        _check_codes(data, fmt)
+    _check_codes(data, fmt)
+    if is_within(fmt, _NORMAL):
         narrow = fmt.bits <= _TABLE_BITS
-        return _table(fmt).take(data) if narrow else _from_fields(data, fmt), None
-    if fmt.bounded:
-        _check_codes(data, fmt)
+        return float64_table(fmt).take(data) if narrow else _from_fields(data, fmt), None
     reals = to_reals(values)
     floats = np.array([to_float(x) for x in reals]).reshape(data.shape)
     lost = np.array([to_real(y) != x for x, y in zip(reals, floats.flat, strict=True)], bool)
@@ -72,7 +74,7 @@ def decode_all(values: ValueArray) -> Floats:
         return Floats.from_reals(to_reals(values)).map(lambda part: part.reshape(values.shape))
     if not fmt.bounded:
         return Floats.of(floats)
-    if is_within(fmt, 32):  # Its own bounds are tight enough.
+    if is_within(fmt, _SHORT):
         high = to_float(max(fmt.max, -fmt.min))
         return Floats([floats], last_place(fmt), high, fmt.significant_bits)
     return Floats.of(floats, min(fmt.significant_bits, DIGITS), last_place(fmt))
@@ -84,23 +86,23 @@ def encode(x: Array, fmt: Format) -> Array:
     codes: Array
     if fmt in HOST_FLOATS:
         codes = x.astype(HOST_FLOATS[fmt]).view(dtype)
-    elif not is_within(fmt, 1000):
+    elif not is_within(fmt, _NORMAL):
         return storage(from_reals(fmt, map(to_real, x.flat), x.shape)).copy()
     elif isinstance(fmt, FloatFormat):
         sizes = np.abs(x)
-        exponents = np.maximum((sizes.view(np.int64) >> 52) - 1023, fmt.emin)
+        exponents = np.maximum(exponents_of(sizes), fmt.emin)
         steps = sizes * power_of_two(fmt.fraction_bits - exponents)
         codes = ((exponents - fmt.emin << fmt.fraction_bits) + steps.astype(np.int64)).astype(dtype)
         if fmt.signed:
             codes |= (x < 0).astype(dtype) << fmt.exponent_bits + fmt.fraction_bits
             if fmt.has_negative_zero:
-                codes[x.view(np.uint64) == 1 << 63] = fmt.code_of(NEG_ZERO)
+                codes[x.view(np.uint64) == _NEGATIVE_ZERO] = fmt.code_of(NEG_ZERO)
     elif isinstance(fmt, FixedFormat):
         steps = (x * 2.0**fmt.fraction_bits).astype(np.int64)
         codes = (steps & (1 << fmt.width) - 1).astype(dtype)
     else:
         assert isinstance(fmt, ExponentFormat)
-        codes = ((x.view(np.int64) >> 52) + (fmt.bias - 1023)).astype(dtype)
+        codes = (exponents_of(x) + fmt.bias).astype(dtype)
     if not np.isfinite(x).all():
         for special, places in ((NAN, np.isnan(x)), (INF, x == np.inf), (NEG_INF, x == -np.inf)):
             if places.any():
@@ -121,8 +123,13 @@ def encode_all(x: Floats, fmt: Format, nan_code: int | None = None) -> Array:
 
 def power_of_two(exponents: Array) -> Array:
     """Return ``2.0**exponents``, for int64s in float64's normal range."""
-    bits: Array = exponents + 1023 << 52
+    bits: Array = exponents + BIAS << FRACTION_BITS
     return bits.view(np.float64)
+
+
+def exponents_of(sizes: Array) -> Array:
+    """Return the exponents that positive float64s state: -BIAS for 0, and BIAS + 1 for Inf."""
+    return (sizes.view(np.int64) >> FRACTION_BITS) - BIAS
 
 
 def _check_codes(codes: Array, fmt: Format) -> None:
@@ -146,11 +153,6 @@ def _first_special(fmt: FloatFormat) -> int:
     return fmt.code_of(INF)
 
 
-@lru_cache(maxsize=64)
-def _table(fmt: Format) -> Array:
-    return _from_fields(np.arange(1 << fmt.bits), fmt)
-
-
 def _from_fields(codes: Array, fmt: Format) -> Array:
     words = codes.astype(np.int64, order="C")
     x: Array
@@ -169,7 +171,7 @@ def _from_fields(codes: Array, fmt: Format) -> Array:
         if fmt.signed:
             x.view(np.int64)[...] |= words >> width << 63
         if fmt.nan == "negative_zero":
-            x[x.view(np.uint64) == 1 << 63] = np.nan
+            x[x.view(np.uint64) == _NEGATIVE_ZERO] = np.nan
     else:
         assert isinstance(fmt, ExponentFormat)
         x = np.where(words == fmt.code_of(NAN), np.nan, power_of_two(words - fmt.bias))

@@ -11,9 +11,9 @@ import numpy as np
 
 from mxref.blocks.scales import TensorScale
 from mxref.bulk import exact
-from mxref.bulk.codes import decode, encode, is_within, power_of_two
+from mxref.bulk.codes import decode, encode, exponents_of, is_within, power_of_two
 from mxref.bulk.elements import Coder, tame
-from mxref.bulk.exact import DIGITS, Floats
+from mxref.bulk.exact import BIAS, DIGITS, LAST_PLACE, Floats
 from mxref.bulk.guard import CHUNK, require
 from mxref.bulk.random import Draws, RandomArrays
 from mxref.bulk.rounding import rounder
@@ -26,8 +26,9 @@ from mxref.scalar.random import Stage
 from mxref.scalar.real import NAN, floor_log2, to_float
 
 _MAX_SCALE: Final = 300  # A block whose scale has a greater exponent is left undecided.
-_MAX_ADJUST: Final = 100
+_MAX_ADJUST: Final = 100  # TAME leaves room for this much.
 _ROOT_TWO: Final = 2.0**0.5
+_ROOT_TWO_DOUBT: Final = 2.0**-48  # Well above the error of a mark made from _ROOT_TWO.
 
 
 class TensorScales(NamedTuple):
@@ -144,14 +145,14 @@ class ArrayConverter:
             bits = np.abs(x[start : start + step]).view(np.int64)  # NaN sorts above Inf.
             found = np.maximum.reduceat(bits.reshape(-1), starts[: len(bits)])
             largest[start : start + step] = found.view(np.float64)
-        odd = spoiled = np.flatnonzero(~np.isfinite(largest))
-        if len(odd):
-            sizes = np.abs(x[odd]) + 0.0  # This makes a signalling NaN quiet.
+        special = spoiled = np.flatnonzero(~np.isfinite(largest))
+        if len(special):
+            sizes = np.abs(x[special]) + 0.0  # This makes a signalling NaN quiet.
             if config.nonfinite == "element":
-                spoiled = odd[np.isnan(largest[odd]) & (not config.element.has_nan)]
+                spoiled = special[np.isnan(largest[special]) & (not config.element.has_nan)]
             if config.scale_rule == "p3109":
                 sizes[np.isinf(sizes) & np.isfinite(sizes).any(axis=1, keepdims=True)] = 0
-            largest[odd] = np.fmax.reduce(sizes, axis=1)
+            largest[special] = np.fmax.reduce(sizes, axis=1)
         return largest, spoiled
 
     def choose_scales(
@@ -195,7 +196,7 @@ class ArrayConverter:
             case "nearest_log":
                 for mark in (limit / _ROOT_TWO, limit * _ROOT_TWO):
                     exponents += fraction > mark
-                    undecided |= np.abs(fraction - mark) < 2.0**-48
+                    undecided |= np.abs(fraction - mark) < _ROOT_TWO_DOUBT
                 exponents -= 1
         return exponents
 
@@ -257,12 +258,12 @@ class ArrayConverter:
         fmt = self.config.scale
         if not isinstance(fmt, ExponentFormat) or is_within(fmt):
             return encode(scales, fmt)
-        exponents = (scales.view(np.int64) >> 52) - 1023 + fmt.bias
+        exponents = exponents_of(scales) + fmt.bias
         return np.where(np.isnan(scales), fmt.code_of(NAN), exponents).astype(code_dtype(fmt))
 
 
 def _flush(x: Array, fmt: FloatFormat) -> None:
-    least = np.inf if fmt.emin > 1023 else 2.0 ** max(fmt.emin, -1074)
+    least = np.inf if fmt.emin > BIAS else 2.0 ** max(fmt.emin, LAST_PLACE)
     x[np.abs(x) < least] *= 0.0
 
 
@@ -280,6 +281,7 @@ def _f32(x: Array, overflow: Overflow = "unlimited") -> Array:
 
 def _f32_of_product(x: Array, factor: Array, overflow: Overflow) -> Array:
     """Round to float32 the exact product with a factor of 24 bits."""
+    # Where that many low bits of x are zero, the product fits a float64.
     if (x.view(np.uint64) & np.uint64((1 << FP32.precision) - 1)).any():
         return _f32(exact.multiply(Floats.of(x), Floats.of(factor)).to_odd()[0], overflow)
     return _f32(x * factor, overflow)

@@ -36,7 +36,7 @@ class Blocks(NamedTuple):
     elements: Floats
 
 
-def results_shape(a: Blocks, b: Blocks) -> tuple[int, ...]:
+def _results_shape(a: Blocks, b: Blocks) -> tuple[int, ...]:
     return np.broadcast_shapes(a.elements.shape[2:], b.elements.shape[2:])
 
 
@@ -135,7 +135,7 @@ class ArrayDatapath:
     ) -> Floats:
         """As `Datapath.dot`, or with `one_block` as `Datapath.block_dot`."""
         config, start, zero = self.config, _ZERO if c is None else c, np.array(0)
-        shape, blocks = results_shape(a, b), a.elements.shape[0]
+        shape, blocks = _results_shape(a, b), a.elements.shape[0]
         if config.across_blocks == "accumulator":
             return self.output(self.running_sum(a, b, c, factor), zero)
         is_two_level = config.across_blocks == "two_level"
@@ -174,7 +174,7 @@ class ArrayDatapath:
         size, register = self.config.block_size, self.product
         x, y = (z.elements.map(lambda part: part.reshape(-1, *part.shape[2:])) for z in (a, b))
         before, after = (register, None) if self.config.product else (None, register)
-        last: dict[int, Floats] = {}
+        last: dict[int, Floats] = {}  # The lanes of a block mostly come one after another.
 
         def scale(block: Array | int) -> Floats:
             if isinstance(block, np.ndarray):
@@ -190,7 +190,7 @@ class ArrayDatapath:
             product = times(product, scale(lane // size), self.log)
             return after(product, np.asarray(lane)) if after else product
 
-        return self.sum(Terms(term, range(x.shape[0])), prod(results_shape(a, b)), c, np.array(0))
+        return self.sum(Terms(term, range(x.shape[0])), prod(_results_shape(a, b)), c, np.array(0))
 
     def scales(self, a: Floats, b: Floats, factor: Floats | None) -> Floats:
         if not self.config.apply_scales:
@@ -239,10 +239,10 @@ class ArrayDatapath:
 
         if config.order == "pairwise":
             require(lengths.min() > 1 or lengths.max() == 1, "lone terms among groups")
-            level, done = groups_at(numbers)[0], 0
-            if lengths.max() > 1:
-                level, done = keeper.add(groups_at(numbers), np.add.outer(numbers, first)), 1
-            return _pairwise(keeper, level, start, first + done * len(numbers))
+            if lengths.max() == 1:
+                return _pairwise(keeper, groups_at(numbers)[0], start, first)
+            sums = keeper.add(groups_at(numbers), np.add.outer(numbers, first))
+            return _pairwise(keeper, sums, start, first + len(numbers))
         total = _ZERO if start is None else start
         for span in spans(len(numbers), CHUNK // width):
             some = numbers[span]

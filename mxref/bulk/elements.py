@@ -6,11 +6,13 @@ from typing import Final
 import numpy as np
 
 from mxref.bulk.codes import encode, is_within
+from mxref.bulk.exact import FRACTION_BITS
 from mxref.bulk.guard import CHUNK
 from mxref.bulk.random import Draws
 from mxref.bulk.rounding import Rounder
 from mxref.scalar.array import Array, code_dtype
 from mxref.scalar.formats import EXACT, Format
+from mxref.scalar.modes import STOCHASTIC
 
 TAME: Final = 600
 """Magnitudes beyond ``2**+-TAME`` are all alike to moderate formats, even after scaling.
@@ -41,14 +43,15 @@ class Coder:
         self.rounder, self.floor = rounder, floor
         fmt = rounder.format
         # A key is the bits that a result can keep, one more, and whether any below that are set.
-        self.dropped = 51 - fmt.significant_bits
+        self.dropped = FRACTION_BITS - 1 - fmt.significant_bits
+        self.keys = 1 << 64 - self.dropped
         self.table = None
         if (
             fmt.significant_bits <= _TABLE_DIGITS
-            and not rounder.mode.startswith("stochastic")
+            and rounder.mode not in STOCHASTIC
             and rounder.overflow != "wrap"
             and is_within(fmt)
-            and count >> 64 - self.dropped
+            and count >= self.keys  # Or filling the table would cost more than it saves.
         ):
             self.table = _table(rounder, floor)
 
@@ -79,7 +82,7 @@ class Coder:
 @lru_cache(maxsize=32)
 def _table(rounder: Rounder, floor: float | None) -> Array:
     coder = Coder(rounder, 0, floor)
-    table = np.empty(1 << 64 - coder.dropped, code_dtype(rounder.format))
+    table = np.empty(coder.keys, code_dtype(rounder.format))
     for first in range(0, len(table), CHUNK):
         keys = np.arange(first, min(first + CHUNK, len(table)), dtype=np.uint64)
         x = (keys << np.uint64(coder.dropped)).view(np.float64)

@@ -22,6 +22,11 @@ from mxref.scalar.real import Real
 from mxref.scalar.value import to_real
 
 DIGITS: Final = 53
+FRACTION_BITS: Final = DIGITS - 1
+BIAS: Final = 1023
+LAST_PLACE: Final = -1074
+"""These four describe float64, whose least subnormal is ``2**LAST_PLACE``."""
+
 REACH: Final = 860
 """All bits lie from ``2**-REACH`` to ``2**REACH``, so float64 never overflows or underflows."""
 
@@ -52,7 +57,7 @@ class Floats:
         self.digits = max(min(self.digits, most, math.frexp(self.high)[1] - self.low), 1)
 
     @classmethod
-    def of(cls, x: Array, digits: int = DIGITS, low: int = -1074) -> Floats:
+    def of(cls, x: Array, digits: int = DIGITS, low: int = LAST_PLACE) -> Floats:
         """Measure the bounds of float64s, given what is already known of them."""
         sizes = np.abs(x)
         high = sizes.max(initial=0.0)
@@ -207,6 +212,7 @@ def _two_product(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
+    """Split each number in two, so that the product of any two halves is a float64."""
     raised = x * (2.0**27 + 1)
     upper = raised - (raised - x)
     return upper, x - upper
@@ -226,6 +232,7 @@ def _distilled(pieces: list[Array], rough: Array) -> list[Array]:
 
 
 def _trimmed(parts: list[Array]) -> list[Array]:
+    """Drop the parts after the head that are all zero."""
     return parts[:1] + [part for part in parts[1:] if part.any()]
 
 
@@ -237,6 +244,7 @@ def _span(x: mpq) -> tuple[int, int]:
 
 
 def _pieces(x: Real) -> list[float]:
+    """Return float64s that add up to `x`, the largest first."""
     if not isinstance(x, mpq) or not x:
         return [real.to_float(x)]
     low, digits = _span(x)

@@ -28,12 +28,17 @@ _KEYS: Final = 1 << 16
 _FRACTION_BITS: Final = 7
 _TOP: Final = 123  # The exponent that the element format's top binade is moved to in a key.
 _NOT_KEYED: Final = 0xFFFF
+_MAGNITUDE: Final = 0x7FFF
+_SPECIAL_FIELD: Final = 0xFF
 
 
 class _Tables(NamedTuple):
     scales: Array
+    """The scale's code, by a block's largest key."""
     addends: Array
+    """What to add to each key of that block, or `_NOT_KEYED`."""
     elements: Array
+    """The element's code, by the sum."""
 
 
 def converter_for(
@@ -77,7 +82,7 @@ class KeyedConverter(ArrayConverter):
             return
         tables, size = self.tables, values.shape[1]
         keys, codes = _keys(storage(values).ravel()), into.elements.reshape(-1)
-        largest = _row_maxima(keys & 0x7FFF, size).astype(np.intp)
+        largest = _row_maxima(keys & _MAGNITUDE, size).astype(np.intp)
         into.scales[:], addends = tables.scales.take(largest), tables.addends.take(largest)
         keys += addends.repeat(size)
         for some in spans(len(keys), 2 * CHUNK):  # Only "raise" would go through a buffer.
@@ -91,6 +96,7 @@ class KeyedConverter(ArrayConverter):
 
 
 def _keys(codes: Array) -> Array:
+    """Return the high half of each code, with its last bit set if the low half is not zero."""
     if codes.itemsize == 2:
         return codes.copy()
     keys = codes.astype(np.uint16)
@@ -125,15 +131,15 @@ def _tables(config: Config) -> _Tables:
     for keys in np.arange(_KEYS, dtype=np.uint16).reshape(-1, CHUNK // 4):
         x = decode(ValueArray(BF16, keys))[0]
         elements.append(converter.coder(x * 2.0**-shift)[0])
-        if keys[0] >= _KEYS // 2:
+        if keys[0] > _MAGNITUDE:  # A largest key is never negative.
             continue
         undecided = np.zeros(len(x), bool)
         found = converter.choose_scales(x, 0, TensorScales.of([TensorScale()]), undecided)
         exponents = np.frexp(found)[1] - 1
         moves, fields = shift - exponents, keys >> _FRACTION_BITS
         # A subnormal has no exponent to add to, so it must be too small to matter.
-        is_tiny = -126 - exponents < floor_log2(config.element.min_positive) - 1
-        stays_normal = (fields > 0) & (moves >= 0) & (fields + moves < 0xFF)
+        is_tiny = BF16.emin - exponents < floor_log2(config.element.min_positive) - 1
+        stays_normal = (fields > 0) & (moves >= 0) & (fields + moves < _SPECIAL_FIELD)
         is_keyed = (is_tiny & stays_normal | (keys == 0)) & ~undecided
         addends.append(np.where(is_keyed, moves * (keys != 0) << _FRACTION_BITS, _NOT_KEYED))
         scales.append(converter.scale_codes(np.where(is_keyed, found, 1.0)))

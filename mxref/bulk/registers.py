@@ -18,7 +18,7 @@ from mxref.scalar.real import Real
 from mxref.sums.datapath import Datapath, Register
 from mxref.sums.trace import Recorder
 
-_ANY_CONFIG: Final = Config()
+_ANY_CONFIG: Final = Config()  # `Datapath.add` reads only its register, which is replaced.
 
 
 def times(x: Floats, y: Floats, log: Log | None) -> Floats:

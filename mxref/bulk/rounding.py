@@ -6,13 +6,13 @@ in float64. What becomes of results that are out of range is asked of the scalar
 
 import math
 from functools import cached_property, lru_cache
-from typing import Final
+from typing import Final, NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
 
 from mxref.bulk.codes import MODERATE, last_place
-from mxref.bulk.exact import DIGITS, REACH, Floats, replaced
+from mxref.bulk.exact import DIGITS, FRACTION_BITS, REACH, Floats, replaced
 from mxref.bulk.guard import require
 from mxref.bulk.random import Draws
 from mxref.scalar.array import Array
@@ -20,7 +20,7 @@ from mxref.scalar.floats import FP64, FloatFormat
 from mxref.scalar.formats import FixedFormat, Format
 from mxref.scalar.modes import INEXACT, INVALID, UNDERFLOW, Overflow, Rounding
 from mxref.scalar.random import Draw
-from mxref.scalar.real import INF, NEG_INF, ZERO, Real, floor_log2, to_float
+from mxref.scalar.real import INF, NAN, NEG_INF, ZERO, Real, floor_log2, to_float
 from mxref.scalar.rounding import round_real
 from mxref.scalar.value import to_real
 
@@ -31,8 +31,21 @@ TO_INTEGER: Final[dict[Rounding, np.ufunc]] = {
     "toward_negative": np.floor,
 }
 
-_EXPONENT_FIELD: Final = np.uint64(0x7FF << 52)
+_EXPONENT_FIELD: Final = np.uint64(0x7FF << FRACTION_BITS)
 _FINEST: Final = -1000  # Finer than any bit of a number within reach.
+
+# The kinds of number that are out of range. A format treats all those of one kind alike.
+_KINDS: Final = 7
+_TOO_HIGH, _TOO_LOW, _TOO_NEAR_ZERO, _ZERO, _INF, _NEG_INF, _NAN = range(_KINDS)
+
+
+class _Ends(NamedTuple):
+    """What becomes of each kind; then the same again, for a draw whose first bit is set."""
+
+    values: Array
+    flags: Array
+    unknown: Array
+    """Where the result is no float64 within reach."""
 
 
 class Log:
@@ -95,9 +108,9 @@ class Rounder:
         if draws is not None:
             x = x.spread(np.broadcast_shapes(x.shape, draws.words.shape))
             draws = draws.spread(x.shape)
-        stand_in, inexact = x.to_odd()
         if len(x.parts) > 1 and (self.format, self.mode) == (FP64, "ties_even"):
             return self._to_fp64(x, log)
+        stand_in, inexact = x.to_odd()
         if self.digits >= DIGITS - 1 and self._is_on_grid(x):  # Only the range is in doubt.
             result, hard = x, ~((self.min < stand_in) & (stand_in < self.max))
             hard &= ~np.isnan(stand_in) & (stand_in != 0)
@@ -150,7 +163,7 @@ class Rounder:
         if not self.format.has_negative_zero:
             result += 0.0
         if log is not None:
-            hard = _either(hard, self._log_losses(x, result, inexact, hard, log))
+            hard = _either(hard, self._log_losses(x, result, hard, log))
         if not (self.min <= result.min() and result.max() <= self.max):
             hard = _either(hard, self._mend_ends(x, result, draws, hard, log))
         return result, hard if hard is not None and hard.any() else None
@@ -159,6 +172,11 @@ class Rounder:
         if self.keeps_infinities and x in (INF, NEG_INF):
             return x, 0
         return round_real(x, self.format, self.mode, self.overflow, draw)
+
+    def round_each(self, reals: list[Real], draws: Draws | None) -> list[tuple[Real, int]]:
+        """Return the scalar model's results and flags."""
+        bits = [None] * len(reals) if draws is None else draws.tolist()
+        return [self.round_one(x, draw) for x, draw in zip(reals, bits, strict=True)]
 
     def _step_at(self, x: Array) -> Array | float:
         if self.is_fixed:
@@ -210,9 +228,7 @@ class Rounder:
             margin = margin + inexact * np.abs(steps) * 2.0 ** (2 - DIGITS)
         return up, np.abs(fraction - needed) < margin
 
-    def _log_losses(
-        self, x: Array, result: Array, inexact: Array | None, hard: Array | None, log: Log
-    ) -> Array | None:
+    def _log_losses(self, x: Array, result: Array, hard: Array | None, log: Log) -> Array | None:
         """Raise inexact and underflow, and return where tininess is too close to call."""
         lost = (result != x) & np.isfinite(result) & (self.min <= result) & (result <= self.max)
         if hard is not None:
@@ -232,10 +248,12 @@ class Rounder:
         outside = ~((self.min <= result) & (result <= self.max))
         places = np.nonzero(outside if hard is None else outside & ~hard)
         given, rounded = x[places], result[places]
-        kinds = np.where(given < 0, 1, np.where(given > 0, 2 * (rounded < self.min), 3))
-        kinds = np.where(np.isfinite(given), kinds, np.where(np.isnan(given), 6, 4 + (given < 0)))
+        positive = np.where(rounded < self.min, _TOO_NEAR_ZERO, _TOO_HIGH)
+        finite = np.where(given < 0, _TOO_LOW, np.where(given > 0, positive, _ZERO))
+        special = np.where(np.isnan(given), _NAN, np.where(given < 0, _NEG_INF, _INF))
+        kinds = np.where(np.isfinite(given), finite, special)
         if draws is not None:
-            kinds += 7 * (draws[places].leading() >> draws.visible - 1)
+            kinds += _KINDS * (draws[places].leading() >> draws.visible - 1)
         values, flags, unknown = (column[kinds] for column in self._ends)
         if self.overflow == "wrap":
             span = self.max - self.min + self.least_step
@@ -253,23 +271,19 @@ class Rounder:
         return outside
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array, Array]:
-        """The result of each kind of number that is out of range, its flags, and if it is no float.
-
-        The kinds are: too high, too low, too near zero, zero, Inf, -Inf and NaN; then the same
-        again for a draw whose first bit is set.
-        """
+    def _ends(self) -> _Ends:
+        """Ask the scalar model about one number of each kind."""
         fmt = self.format
         top, bottom = (fmt.max, fmt.min_positive) if fmt.bounded else (ZERO, ZERO)
-        kinds = [4 * top, -4 * top, bottom / 4, ZERO, *map(to_real, (np.inf, -np.inf, np.nan))]
-        results = [self.round_one(x, Draw(bit, 1)) for bit in (0, 1) for x in kinds]
+        examples: list[Real] = [4 * top, -4 * top, bottom / 4, ZERO, INF, NEG_INF, NAN]
+        results = [self.round_one(x, Draw(bit, 1)) for bit in (0, 1) for x in examples]
         floats = [to_float(x) for x, _ in results]
         unknown = [
             to_real(y) != x or (isinstance(x, mpq) and y and not 2.0**-REACH < abs(y) < 2.0**REACH)
             for y, (x, _) in zip(floats, results, strict=True)
         ]
         values = np.where(unknown, 0.0, floats)
-        return values, np.array([flags for _, flags in results]), np.array(unknown, bool)
+        return _Ends(values, np.array([flags for _, flags in results]), np.array(unknown, bool))
 
     @cached_property
     def _infinities_pass(self) -> bool:
@@ -309,9 +323,7 @@ class Rounder:
         """Return `result` with the scalar model's answers in the `hard` places."""
         if not hard.any():
             return result
-        reals = x.reals(hard)
-        bits = [None] * len(reals) if draws is None else draws[hard].tolist()
-        answers = [self.round_one(*pair) for pair in zip(reals, bits, strict=True)]
+        answers = self.round_each(x.reals(hard), draws and draws[hard])
         if log is not None:
             for _, flags in answers:
                 log.flags |= flags

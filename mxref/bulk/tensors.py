@@ -78,10 +78,8 @@ def round_tensor(
         draws = None if positions is None else random.draw("element", positions)
         found, undecided = round_values(values, rounding, draws, x.size)
         if undecided.any():
-            reals = to_reals(values[undecided])
-            bits = draws[undecided].tolist() if draws else [None] * len(reals)
-            results = (rounding.round_one(*pair)[0] for pair in zip(reals, bits, strict=True))
-            found[undecided] = np.fromiter(map(fmt.code_of, results), found.dtype)
+            answers = rounding.round_each(to_reals(values[undecided]), draws and draws[undecided])
+            found[undecided] = np.fromiter((fmt.code_of(y) for y, _ in answers), found.dtype)
         codes[first : first + values.size] = found
     return ValueArray(fmt, codes.reshape(x.shape))
 
