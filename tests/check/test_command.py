@@ -160,6 +160,15 @@ def test_shifted_results_are_recognised(cli):
     assert "1 line early" in judge(cli, lines[:100] + lines[101:]).out
 
 
+def test_wrong_ties_in_a_sorted_suite_are_not_taken_for_a_shift(cli):
+    cast = ["round", "--input", "e5m6", "--to", "e3m2"]
+    cli("gen", *cast, "--exhaustive", "--out", "suite")
+    out = judge(cli, design(cli, *cast, "--rounding", "ties_away")).out
+    assert "Diagnosis: ties go away from zero" in out
+    lines = Path("suite/expected.hex").read_text().splitlines()
+    assert "1 line early" in judge(cli, lines[1:]).out
+
+
 @pytest.mark.parametrize("name", ["r.hex", "./r.hex", "suite/expected.hex", "suite/manifest.json"])
 def test_a_report_never_replaces_what_was_checked(cli, name):
     lines = make(cli, "round", "--input", "e4m3", "--to", "e2m1")

@@ -47,6 +47,8 @@ def read(text, kind=io.BytesIO):
         CLEAN.encode("utf-16-be"),
         "0x3c00 0X00\n0x001F 0x01\n0xfb_ff 0x05\n",
         "0x3c00 0x0\n0x1f 0x1\n0xfbff 0x5",
+        "0x3c00 00\n0x1f 01\n0xfbff 05\n",
+        "0x3c00_0x00\n0x1f_0x01\n0xfbff_0x05\n",
         "3c00 0\n1f 1\n0000fbff 5",
         "# é\n\n 3c00 00 // one\n001f 01 -- /* two\nfbff 05#three\n\n",
         "/* a\n0000 00\n*/3c00/**/00\n001f 01 /* // */\nfbff 05\n",
@@ -61,10 +63,15 @@ def test_a_comment_may_be_longer_than_a_piece():
     assert read("/*\n" + "0000 00\n" * 100_000 + "*/\n" + CLEAN).codes.tolist() == CODES
 
 
-@pytest.mark.parametrize("word", ["xxxx", "3Zc0", "UUUU", "x", "0x1f", "00_0x"])
+@pytest.mark.parametrize("word", ["xxxx", "3Zc0", "UUUU", "x", "0x1f", "00_0x", "0x_1f", "0x1_f"])
 def test_an_unknown_digit_is_marked(word):
     unknown = read(CLEAN.replace("001f", word)).unknown
     assert np.argwhere(unknown).tolist() == [[1, 0]]
+
+
+@pytest.mark.parametrize("text", ["3c00_00\n0x1f_01\n", "3c00 0x00\n0x1f 01\n"])
+def test_an_unknown_second_digit_is_not_taken_for_a_prefix(text):
+    assert np.argwhere(read(text).unknown).tolist() == [[1, 0]]
 
 
 @pytest.mark.parametrize(

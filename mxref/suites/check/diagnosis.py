@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -23,9 +24,12 @@ MOST_RIGHT: Final = 1600
 """How many cases of each kind are examined, if they are no larger than a block dot product."""
 
 _PROBES: Final = 8
+_PROMISING_FAULTS: Final = 48
+_PROMISING_CHANGES: Final = 12
 _FINALISTS: Final = 24
-_ROUNDS: Final = 3
+_MOST_CAUSES: Final = 3
 _USUAL_EFFORT: Final = 70
+"""A little over the number of fields in a block dot product."""
 _LEAST_SHARE: Final = 0.1
 """A cause that explains less of the mismatches than this may do so by chance."""
 
@@ -45,6 +49,11 @@ class Explanation:
     settings: Mapping[str, object] = field(default_factory=dict)
     alike: tuple["Explanation", ...] = ()
 
+    @property
+    def intended(self) -> Mapping[str, object]:
+        """The settings under which these results would be right, if some are known."""
+        return next((one.settings for one in (self, *self.alike) if one.settings), {})
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -62,6 +71,13 @@ class _Candidate(NamedTuple):
     description: str
     mutant: Mutant
     settings: Mapping[str, object]
+
+
+class _Weighed(NamedTuple):
+    candidate: _Candidate
+    explained: Array
+    spoiled: int
+    """How many of the mismatches it gets wrong in another way."""
 
 
 def diagnose(
@@ -94,7 +110,7 @@ def diagnose(
     right = np.flatnonzero(~is_wrong)[: affordable(operation, MOST_RIGHT)]
     search = _Search(Trial(operation, cases, expected, previous), got, tolerance, wrong, right)
     found: list[Explanation] = []
-    while len(search.wrong) and len(found) < _ROUNDS and (best := search.best()):
+    while len(search.wrong) and len(found) < _MOST_CAUSES and (best := search.best()):
         found.append(best)
         search = search.after(best)
     is_complete = not len(search.wrong) and not search.contradicted
@@ -119,45 +135,47 @@ class _Search:
     contradicted: int = 0
 
     def best(self) -> Explanation | None:
-        """Try every candidate on a few mismatches, and the promising ones on all the cases."""
-        count = affordable(self.trial.operation, _PROBES)
-        probes = self.wrong[:: max(len(self.wrong) // count, 1)][:count]
-        hits = [
-            (
-                int(self._agrees(candidate.mutant.results(self.trial, probes), probes).sum()),
-                candidate,
-            )
-            for candidate in track(list(self._candidates()), "Diagnosing")
-        ]
-        ranked = sorted((hit for hit in hits if hit[0]), key=lambda hit: -hit[0])
-        faults = [hit for hit in ranked if not hit[1].settings][: 2 * _FINALISTS]
-        changes = [hit for hit in ranked if hit[1].settings][: _FINALISTS // 2]
-        weighed = [self._weigh(c) for count, c in faults + changes if 2 * count >= ranked[0][0]]
+        """Return the cause that explains most and contradicts least, if any is credible."""
+        weighed = sorted(map(self._weigh, self._promising()), key=lambda one: -one.explained.sum())
+        enough = min(max(_LEAST_SHARE * len(self.wrong), 2), len(self.wrong))
         leaders: list[Explanation] = []
-        top = 0.0
-        for candidate, explained, spoiled in sorted(weighed, key=lambda w: -w[1].sum())[
-            :_FINALISTS
-        ]:
+        top = Fraction(0)
+        for (name, description, mutant, settings), explained, spoiled in weighed[:_FINALISTS]:
             count = int(explained.sum())
-            if count < min(max(_LEAST_SHARE * len(self.wrong), 2), len(self.wrong)):
+            if count < enough:
                 break
             # It must be right in most of the cases that it changes, and do as well as the best.
-            allowed = min(
-                count - spoiled - 1, count / top - len(self.wrong) + 1e-9 if top else count
-            )
-            contradicted = self._contradictions(candidate.mutant, allowed)
+            allowed = count - spoiled - 1
+            if top:
+                allowed = min(allowed, count // top - len(self.wrong))
+            contradicted = self._contradictions(mutant, allowed)
             if contradicted <= allowed:
-                score = count / (len(self.wrong) + contradicted)
-                name, description, _, settings = candidate
+                score = Fraction(count, len(self.wrong) + contradicted)
                 leaders = leaders if score == top else []
                 leaders.append(Explanation(name, description, explained, contradicted, settings))
                 top = score
         return replace(leaders[0], alike=tuple(leaders[1:])) if leaders else None
 
+    def _promising(self) -> list[_Candidate]:
+        """Try all on a few mismatches, and keep those that do half as well as the best."""
+        count = affordable(self.trial.operation, _PROBES)
+        probes = self.wrong[:: max(len(self.wrong) // count, 1)][:count]
+        candidates = list(self._candidates())
+        hits = np.array(
+            [
+                self._agrees(candidate.mutant.results(self.trial, probes), probes).sum()
+                for candidate in track(candidates, "Diagnosing")
+            ]
+        )
+        least = max(hits.max(initial=0) / 2, 1)
+        ranked = [candidates[n] for n in np.argsort(-hits, kind="stable") if hits[n] >= least]
+        faults = [candidate for candidate in ranked if not candidate.settings]
+        changes = [candidate for candidate in ranked if candidate.settings]
+        return faults[:_PROMISING_FAULTS] + changes[:_PROMISING_CHANGES]
+
     def after(self, cause: Explanation) -> "_Search":
         """Return the search for another cause. It builds on a config, or else leaves cases out."""
-        trial = self.trial
-        settings = next((one.settings for one in (cause, *cause.alike) if one.settings), {})
+        trial, settings = self.trial, cause.intended
         changed = with_settings(trial.operation, settings)
         if changed is None or changed.ports != trial.operation.ports:
             rest = self.wrong[~cause.explained[self.wrong]]
@@ -171,16 +189,15 @@ class _Search:
     def _agrees(self, results: Array, rows: Array) -> Array:
         return ~mismatches(self.trial.operation, results, self.got[rows], *self.tolerance)
 
-    def _weigh(self, candidate: _Candidate) -> tuple[_Candidate, Array, int]:
-        """Find the mismatches that it explains, and count those that it gets wrong another way."""
+    def _weigh(self, candidate: _Candidate) -> _Weighed:
         trial, rows = self.trial, self.wrong
         results = candidate.mutant.results(trial, rows)
         explained = np.zeros(len(trial), bool)
         explained[rows] = self._agrees(results, rows)
         changes = mismatches(trial.operation, trial.expected[rows], results, *self.tolerance)
-        return candidate, explained, int((changes & ~explained[rows]).sum())
+        return _Weighed(candidate, explained, int((changes & ~explained[rows]).sum()))
 
-    def _contradictions(self, mutant: Mutant, allowed: float) -> int:
+    def _contradictions(self, mutant: Mutant, allowed: int) -> int:
         """Count the right cases that it would get wrong, stopping once there are too many."""
         count, start, size = 0, 0, 32
         while start < len(self.right) and count <= allowed:

@@ -23,6 +23,7 @@ MOST_SHOWN: Final = 200
 
 _LABELLED: Final = 50_000
 """Among this many first cases, a sample takes some of every label. Later ones are mostly random."""
+_EACH_LABEL: Final = 3
 
 
 class Case(NamedTuple):
@@ -64,6 +65,8 @@ class Verdict:
 
 
 class _Rows(NamedTuple):
+    """Some cases, with a row for each in every array. `previous` holds the inputs before each."""
+
     keys: Array
     numbers: Array
     labels: Array
@@ -131,8 +134,7 @@ class _Judge:
         self.shifts.add(batch.first, expected, results.codes, wrong, known)
 
         numbers = np.arange(batch.first + 1, batch.first + count + 1)
-        ranks = ranks_by_label(labels, wrong) if batch.first < _LABELLED else np.full(count, 3)
-        keys = np.minimum(ranks, 3).astype(np.uint64) << 60 | scattered(numbers) >> 4
+        keys = _sample_keys(numbers, labels, wrong)
         before, self._last = preceding(inputs, self._last), inputs[-1:]
         rows = _Rows(keys, numbers, np.array(labels, object), inputs, before, expected, *results)
         self.some_right.offer(rows, ~wrong)
@@ -165,6 +167,14 @@ class _Judge:
             ranked.append((seen[label], Case(int(number), label, inputs, *results)))
             seen[label] += 1
         return [case for _, case in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _sample_keys(numbers: Array, labels: list[str], wrong: Array) -> Array:
+    """Return a key by which a few cases of each label come first, then the rest in no pattern."""
+    ranks = np.full(len(numbers), _EACH_LABEL)
+    if numbers[0] <= _LABELLED:
+        ranks = np.minimum(ranks, ranks_by_label(labels, wrong))
+    return np.asarray(ranks.astype(np.uint64) << 60 | scattered(numbers) >> 4)
 
 
 def _complexity(inputs: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
@@ -18,6 +19,18 @@ _ENOUGH: Final = 4
 _NEARLY_ALL: Final = 0.9
 _FARTHEST_SHIFT: Final = 16
 _FEW_ULPS: Final = 16
+_LANES_SHOWN: Final = 8
+
+
+@dataclass
+class _Fit:
+    """How a shift accounts for the results, from the first wrong one on."""
+
+    explained: int = 0
+    """Wrong results that are right once shifted."""
+    unexplained: int = 0
+    """Results that are wrong once shifted, whether or not they are right as they stand."""
+    seen: int = 0
 
 
 class ShiftFinder:
@@ -27,35 +40,29 @@ class ShiftFinder:
         self.operation, self.tolerance = operation, tolerance
         self.start = 0
         """The number of the first wrong case."""
-        # For each shift, how many wrong and right cases there were, and how many of each it fits.
-        self._counts = {
-            sign * n: np.zeros((2, 2), int)
-            for n in range(1, _FARTHEST_SHIFT + 1)
-            for sign in (1, -1)
-        }
+        self._fits = {sign * n: _Fit() for n in range(1, _FARTHEST_SHIFT + 1) for sign in (1, -1)}
 
     def add(self, first: int, expected: Array, got: Array, wrong: Array, known: Array) -> None:
-        if not self._counts or not (self.start or wrong.any()):
+        if not self._fits or not (self.start or wrong.any()):
             return
         self.start = self.start or first + int(wrong.argmax()) + 1
         rows = np.flatnonzero(known)
         rows = rows[rows >= self.start - 1 - first]
-        for shift, counts in list(self._counts.items()):
+        for shift, fit in list(self._fits.items()):
             inside = rows[(rows >= shift) & (rows < len(got) + shift)]
-            fits = ~mismatches(
+            misfits = mismatches(
                 self.operation, expected[inside - shift], got[inside], *self.tolerance
             )
-            for kind, mask in enumerate((wrong[inside], ~wrong[inside])):
-                counts[kind] += mask.sum(), (mask & fits).sum()
-            if counts[:, 0].sum() > 2 * counts[:, 1].sum() + 2 * _FARTHEST_SHIFT:
-                del self._counts[shift]
+            fit.explained += int((wrong[inside] & ~misfits).sum())
+            fit.unexplained += int(misfits.sum())
+            fit.seen += len(inside)
+            if fit.unexplained > fit.seen / 2 + _FARTHEST_SHIFT:
+                del self._fits[shift]
 
     def description(self) -> str | None:
-        for shift, ((wrong, explained), (right, kept)) in self._counts.items():
-            fits = explained >= _NEARLY_ALL * wrong and explained + kept >= _NEARLY_ALL * (
-                wrong + right
-            )
-            if wrong >= _ENOUGH and fits:
+        # Results that fit either way prove nothing: in a sorted suite, most equal their neighbours.
+        for shift, fit in self._fits.items():
+            if fit.explained >= max(_ENOUGH, _NEARLY_ALL * (fit.explained + fit.unexplained)):
                 lines = f"{abs(shift)} line{'s' * (abs(shift) > 1)}"
                 way, cause = ("late", "an extra") if shift > 0 else ("early", "a missing")
                 return (
@@ -67,7 +74,8 @@ class ShiftFinder:
 
 def patterns(operation: Operation, expected: Array, got: Array, tolerance: Tolerance) -> list[str]:
     """Return what is true of all of these wrong results."""
-    if tolerance.strict and not mismatches(operation, expected, got, False, *tolerance[1:]).any():
+    lenient = tolerance._replace(strict=False)
+    if tolerance.strict and not mismatches(operation, expected, got, *lenient).any():
         return ["they differ only in NaN codes or under a NaN scale, which --strict compares"]
     if len(got) < _ENOUGH:
         return []
@@ -81,7 +89,9 @@ def patterns(operation: Operation, expected: Array, got: Array, tolerance: Toler
             continue
         lanes = np.flatnonzero(mask.any(axis=0))
         if len(lanes) <= port.count // 4:
-            found.append(f"only {', '.join(field_name(port, j) for j in lanes[:8])} is ever wrong")
+            names = ", ".join(field_name(port, j) for j in lanes[:_LANES_SHOWN])
+            more = f" and {len(lanes) - _LANES_SHOWN} more" * (len(lanes) > _LANES_SHOWN)
+            found.append(f"only {names}{more} {'is' if len(lanes) == 1 else 'are'} ever wrong")
         found += _of_port(port, expected[:, port.columns][mask], got[:, port.columns][mask])
     return found
 

@@ -134,7 +134,7 @@ def _diagnosis_data(verdict: Verdict) -> dict[str, Any]:
 
 
 def _cause_data(cause: Explanation) -> dict[str, Any]:
-    settings = next((one.settings for one in (cause, *cause.alike) if one.settings), {})
+    settings = cause.intended
     others = {one.description for one in cause.alike if one.settings != settings or not settings}
     return {
         "name": cause.name,

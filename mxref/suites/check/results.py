@@ -24,7 +24,7 @@ _AS_ONE: Final = str.maketrans(_UNKNOWN_DIGITS + "123456789abcdef", "1111" + "0"
 
 
 class Results(NamedTuple):
-    """Consecutive results. `unknown` marks the fields with an x or z digit, which reads as 0."""
+    """Consecutive results. A field with an x or z digit is `unknown`, and its code is void."""
 
     codes: Array
     unknown: Array
@@ -42,7 +42,9 @@ class ResultReader:
         """How many results have been taken."""
         self._source = _Remembering(stream)
         self._lines_done = 0
-        self._is_in_comment = self._has_prefixes = False
+        self._is_in_comment = False
+        self._prefixed: set[str] = set()
+        """The ports whose words have been seen to start with the prefix 0x."""
         self._is_padded = True
         self._pieces = map(self._parse, self._texts())
         self._held = self._known([])
@@ -80,7 +82,8 @@ class ResultReader:
             return self._known(codes)
         text = self._without_comments(text).lower().translate(_SEPARATORS)
         lines = text.split("\n")[:-1]
-        self._has_prefixes = self._has_prefixes or self._shows_prefixes(text)
+        if "0x" in text:
+            self._learn_prefixes(lines)
         results = self._parse_together(lines)
         if results is not None:
             return results
@@ -109,29 +112,39 @@ class ResultReader:
 
         return _COMMENT.sub(blank, "/*" * self._is_in_comment + text)
 
-    def _shows_prefixes(self, text: str) -> bool:
-        """Say whether the file writes 0x before its numbers.
+    def _words(self, line: str) -> list[str]:
+        words, count = line.split(), len(self.layout.fields)
+        is_joined = len(words) == 1 < count and words[0].count("_") == count - 1
+        return words[0].split("_") if is_joined else words
+
+    def _learn_prefixes(self, lines: list[str]) -> None:
+        """Find the ports before whose numbers the file writes 0x.
 
         In a field of four digits, 0x1f is also how a simulator prints an unknown second digit.
-        It is read so, unless a word of another length shows that 0x is a prefix here.
+        It is read so, unless a word of another length shows that 0x is a prefix: in the same
+        port, or on a line whose every word starts with it.
         """
-        if "0x" not in text:
-            return False
-        for line in text.split("\n"):
-            words = line.split()
-            for word, (port, _) in zip(words, self.layout.fields, strict=False):
-                is_clear = len(word) != port.hex_digits or "_" in word
-                if word.startswith("0x") and len(word) > 2 and is_clear:
-                    return True
-        return False
+        for line in lines:
+            if len(self._prefixed) == len(self.layout.ports):
+                return
+            words = [word.replace("_", "") for word in self._words(line)]
+            clear = {
+                port.name
+                for word, (port, _) in zip(words, self.layout.fields, strict=False)
+                if word.startswith("0x") and len(word) not in (len("0x"), port.hex_digits)
+            }
+            if clear and all(word.startswith("0x") for word in words):
+                clear = {port.name for port in self.layout.ports}
+            self._prefixed |= clear
 
     def _parse_together(self, lines: list[str]) -> Results | None:
         """Tidy lines into the exact layout, and read them at NumPy's speed. None if that fails."""
         rows = list(filter(None, map(str.split, lines)))
-        if set(map(len, rows)) != {len(self.layout.fields)}:
+        is_mixed = 0 < len(self._prefixed) < len(self.layout.ports)
+        if is_mixed or set(map(len, rows)) != {len(self.layout.fields)}:
             return None
         text = " " + " ".join(chain.from_iterable(rows))
-        text = (text.replace(" 0x", " ") if self._has_prefixes else text).replace("_", "")
+        text = (text.replace(" 0x", " ") if self._prefixed else text).replace("_", "")
         words = text.split(" ")[1:]
         is_padded = len(text) == len(rows) * self.layout.length
         if not all(words) or (self._source.is_cut and not is_padded):
@@ -150,9 +163,7 @@ class ResultReader:
 
     def _parse_line(self, line: str, is_last: bool) -> list[int | None]:
         """Return the fields of a line, with None for one that has an unknown digit."""
-        words, fields = line.split(), self.layout.fields
-        if len(words) == 1 < len(fields) and words[0].count("_") == len(fields) - 1:
-            words = words[0].split("_")
+        words, fields = self._words(line), self.layout.fields
         if words and len(words) != len(fields):
             raise MxrefError(
                 f"expected {len(fields)} field{'s' * (len(fields) > 1)} ({self.layout}), found "
@@ -160,8 +171,8 @@ class ResultReader:
             )
         codes: list[int | None] = []
         for word, (port, index) in zip(words, fields, strict=False):
-            digits = word.removeprefix("0x") if self._has_prefixes and len(word) > 2 else word
-            digits = digits.replace("_", "")
+            has_prefix = port.name in self._prefixed and word != "0x"
+            digits = (word.removeprefix("0x") if has_prefix else word).replace("_", "")
             if not _WORD.fullmatch(digits):
                 raise MxrefError(f"{field_name(port, index)} is {brief(word)}, which is not hex")
             code = None if digits.strip("0123456789abcdef") else int(digits, 16)
