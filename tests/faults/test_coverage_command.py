@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from mxref.suites.faults import CATALOGUE
 
 ROUND = ["round", "--to", "e2m1"]
@@ -20,6 +22,24 @@ def test_own_inputs_show_their_gaps_and_a_tie_closes_one(cli):
     assert "ties go away from zero" in text
     done = cli("coverage", *ROUND, "--inputs", "-", "--json", stdin=ORDINARY + "40200000\n")
     assert json.loads(done.out)["killed"]["ties-away"] == [3]
+
+
+@pytest.mark.parametrize(
+    ("operation", "line", "counted"),
+    [
+        ("dequantize", "38 2 0", "p/0x0 p/0x2 scale/0x38"),
+        ("dequantize", "00 2 0", "scale/0x00"),
+        ("dequantize", "38 0 0", "p/0x0"),
+        ("block-dot", "38 2 3 40 4 0", "a/0x2 b/0x0 b/0x4 sa/0x38 sb/0x40"),
+        ("block-dot", "00 2 3 40 4 0", "sa/0x00"),
+        ("matmul --shape 2,2,1", "38 2 3 39 0 5 40 4 0", "a/0x0 a/0x2 b/0x0 b/0x4 sa/0x38 sb/0x40"),
+    ],
+)
+def test_a_code_that_is_multiplied_by_zero_does_not_count(cli, operation, line, counted):
+    flags = f"{operation} --preset nvfp4 --block-size 2 --inputs - --no-faults --json"
+    bins = json.loads(cli("coverage", *flags.split(), stdin=line).out)["bins"]
+    hit = [name for name, count in bins.items() if count and name.startswith("code/")]
+    assert hit == [f"code/{name}" for name in counted.split()]
 
 
 def test_either_half_can_be_left_out(cli):

@@ -9,6 +9,7 @@ import numpy as np
 from mxref.scalar.array import Array
 from mxref.suites.cases.codes import Codes, codes_of
 from mxref.suites.cases.screen import port_codes
+from mxref.suites.coverage.reach import block_length
 from mxref.suites.operations import Operation
 from mxref.suites.operations.blocks import Dequantize
 from mxref.suites.operations.products import Product
@@ -27,11 +28,33 @@ def _classes(codes: Codes, words: Array) -> dict[str, Array]:
     return found | {"positive": normal & ~negative, "negative": normal & negative}
 
 
+def _with_nonzero_factors(operation: Operation, nonzero: dict[str, Array]) -> dict[str, Array]:
+    """Say by port which elements and scales are in some product whose other factors are nonzero."""
+    if isinstance(operation, Dequantize):
+        lanes = np.broadcast_to(nonzero["scale"], nonzero["p"].shape)
+        return {"p": lanes, "scale": np.asarray(nonzero["p"].any(axis=1, keepdims=True))}
+    if not isinstance(operation, Product):
+        return {}
+    count, size = len(nonzero["a"]), block_length(operation)
+    blocks = operation.ports["a"].count // getattr(operation, "rows", 1) // size
+    # The axes are the case, the row or column, the block and the lane.
+    elements = {name: nonzero[name].reshape(count, -1, blocks, size) for name in "ab"}
+    scales = {name: np.ones_like(elements[name][..., :1]) for name in "ab"}
+    if "sa" in nonzero and operation.config.apply_scales:
+        scales = {name: nonzero[f"s{name}"].reshape(count, -1, blocks, 1) for name in "ab"}
+    found = {}
+    for name, other in ("ab", "ba"):
+        partner = (elements[other] & scales[other]).any(axis=1, keepdims=True)
+        found[name] = (partner & scales[name]).reshape(count, -1)
+        found[f"s{name}"] = (partner & elements[name]).any(axis=3).reshape(count, -1)
+    return found
+
+
 class OperandBins:
     """A code counts only where it can show in the result.
 
     A NaN or Inf must be the only one of its case, and then hides the other codes, except in
-    dequantize, whose lanes are independent. An element of a product needs a nonzero partner.
+    dequantize, whose lanes are independent. An element or scale must not be multiplied by zero.
     """
 
     def __init__(self, operation: Operation, without: frozenset[str]) -> None:
@@ -71,15 +94,15 @@ class OperandBins:
         classes = {port: _classes(codes, words[port]) for port, codes in self.ports.items()}
         special = {port: found["nan"] | found["inf"] for port, found in classes.items()}
         specials = np.sum([found.sum(axis=1) for found in special.values()], axis=0)
+        nonzero = {p.name: ~(of["zero"] | of["negative_zero"]) for p, of in classes.items()}
+        felt = _with_nonzero_factors(self.operation, nonzero)
         for port, codes in self.ports.items():
             shows = specials[:, None] == special[port]
             if isinstance(self.operation, Dequantize):
                 hiding = [found.any(axis=1) for x, found in special.items() if x.role != "element"]
                 shows = (special[port] & (port.role != "element")) | ~np.any(hiding, 0)[:, None]
-            elif isinstance(self.operation, Product) and port.role == "element":
-                partner = self.operation.ports["b" if port.name == "a" else "a"]
-                if partner.count == port.count:
-                    shows &= ~(classes[partner]["zero"] | classes[partner]["negative_zero"])
+            if port.name in felt:
+                shows &= felt[port.name] | (special[port] & (port.role == "scale"))
             for name, found in classes[port].items():
                 for lane, count in enumerate((found & shows).sum(axis=0).tolist()):
                     counts[self._lane_bin(port, name, lane)] = count

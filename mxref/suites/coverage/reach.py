@@ -4,7 +4,7 @@ This is worked out from the formats alone, never from the generator, and errs on
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from mxref.config.config import POWER_OF_TWO_RULES, Config
 from mxref.scalar.formats import FixedFormat, Format
@@ -15,6 +15,9 @@ from mxref.suites.operations.products import Product
 from mxref.suites.operations.scalars import Arithmetic, Convert, Round
 from mxref.sums.aligned import result_format
 from mxref.sums.datapath import registers
+
+DEEPEST: Final = 64
+"""Sticky bits, gaps and cancellation have bins up to this many bits."""
 
 
 class Reach(NamedTuple):
@@ -28,7 +31,7 @@ class Reach(NamedTuple):
     signed: bool
     positions: Sequence[int] = ()
     """The lanes or steps at which a tie can be put."""
-    depth: int = 64
+    depth: int = DEEPEST
     """The greatest distance at which a sticky bit is asked for."""
 
 

@@ -11,12 +11,11 @@ from mxref.scalar.modes import INEXACT, OVERFLOW
 from mxref.scalar.real import floor_log2
 from mxref.suites.cases.codes import codes_of
 from mxref.suites.cases.watch import Event
-from mxref.suites.coverage.reach import Reach, reaches
+from mxref.suites.coverage.reach import DEEPEST, Reach, reaches
 from mxref.suites.operations import Operation
 from mxref.sums.aligned import result_format
 
 _STAGES: Final = ("round", "element", "block_scale", "product", "sum", "output")
-_DEEPEST: Final = 64
 _HALF: Final = mpq(1, 2)
 
 # For each place, how many bits below the last kept one it takes to be there.
@@ -110,7 +109,7 @@ def _describe(event: Event, x: mpq, fmt: Format, position: int | None) -> Iterat
         yield f"{sign}/{'below' if rest < _HALF else 'above'}_half"
         excess = rest - _HALF
         distance = excess.denominator.bit_length() - 1
-        if excess.numerator == 1 and excess.denominator == 1 << distance and distance <= _DEEPEST:
+        if excess.numerator == 1 and excess.denominator == 1 << distance and distance <= DEEPEST:
             yield f"sticky/d={distance}"
         return
     yield f"{sign}/tie_{'odd' if kept % 2 else 'even'}"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Final
 
 from gmpy2 import mpq
 
@@ -11,15 +10,12 @@ from mxref.scalar import real
 from mxref.scalar.real import floor_log2
 from mxref.suites.cases.codes import codes_of, dyadic_of
 from mxref.suites.cases.watch import Event
-from mxref.suites.coverage.reach import block_length, product_range
+from mxref.suites.coverage.reach import DEEPEST, block_length, product_range
 from mxref.suites.model import EXACT_MODEL
 from mxref.suites.operations import Operation
 from mxref.suites.operations.base import Words
 from mxref.suites.operations.blocks import Quantize
 from mxref.suites.operations.products import Product
-
-_WIDEST: Final = 64
-"""Gaps and depths have bins up to this many bits."""
 
 
 class ShapeBins:
@@ -117,7 +113,7 @@ class _SumBins(ShapeBins):
             if getattr(fmt, "bounded", False):  # Past its range, a term cannot be told apart.
                 codes = codes_of(fmt)
                 low, top = max(low, codes.normal), min(top, codes.top - 1)
-        for n in range(1, min(top - low, _WIDEST) + 1):
+        for n in range(1, min(top - low, DEEPEST) + 1):
             yield from (f"align/same_sign/gap={n}", f"align/opposite/gap={n}", f"cancel/depth={n}")
 
     def of(self, words: Words, events: list[Event]) -> Iterator[str]:
@@ -145,10 +141,10 @@ class _SumBins(ShapeBins):
             yield f"full/{'negative' if total < 0 else 'positive'}"
         if not total:
             yield "cancel/to_zero"
-        elif 0 < top - floor_log2(total) <= _WIDEST:
+        elif 0 < top - floor_log2(total) <= DEEPEST:
             yield f"cancel/depth={top - floor_log2(total)}"
         for term in terms if len(terms) <= 3 else ():  # Among more, a small term may be hidden.
-            if 0 < (gap := top - floor_log2(term)) <= _WIDEST:
+            if 0 < (gap := top - floor_log2(term)) <= DEEPEST:
                 signs = "same_sign" if (term < 0) == (largest < 0) else "opposite"
                 yield f"align/{signs}/gap={gap}"
 
