@@ -1,7 +1,8 @@
 """Score default suites against random ones of the same size, for the table in docs/checking.md.
 
-python -m tests.faults.scores            the table; exits 1 if a default suite misses a fault
-python -m tests.faults.scores --inert    also try every fault that is said to be inert
+python -m tests.faults.scores                the table; exits 1 if a default suite misses a fault
+python -m tests.faults.scores --inert        also try every fault that is said to be inert
+python -m tests.faults.scores --no-random    skip the random suites, which take most of the time
 """
 
 import argparse
@@ -9,20 +10,19 @@ import sys
 
 import numpy as np
 
-from mxref.config.config import PRESETS, Config
+from mxref.config.config import PRESETS
 from mxref.scalar.floats import FP32
 from mxref.suites.cases import Cases, Recipe
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.faults import CATALOGUE, Trial, find_kills
 from mxref.suites.faults.kills import first_catch, varied_order
-from mxref.suites.operations import OPERATIONS, make_operation
+from mxref.suites.operations import make_operation, operation_from
 from mxref.suites.ports import batch_dtype, field_count
 from mxref.suites.suite import Batch
 
 
 def operation_of(name, **settings):
-    own = {key: settings.pop(key) for key in OPERATIONS[name].option_names if key in settings}
-    return make_operation(name, Config(**settings), **own)
+    return operation_from(name, settings)
 
 
 def batch_of(operation, cases, labels=None):
@@ -67,22 +67,27 @@ def wrongly_inert(operation, batch, most=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--inert", action="store_true")
+    parser.add_argument("--no-random", action="store_true")
     parser.add_argument("--presets", nargs="+", default=list(PRESETS))
     parser.add_argument("--operations", nargs="+", default=["quantize", "dequantize", "block-dot"])
     arguments, problems = parser.parse_args(), []
-    print("| Operation | Preset | Cases | Faults | Default suite | Gaussian | Random bits |")
-    print("|---|---|--:|--:|--:|--:|--:|")
+    rivals = {} if arguments.no_random else {"Gaussian": gaussian, "Random bits": random_bits}
+    print("| Operation | Preset | Cases | Faults |", " | ".join(["Default suite", *rivals]), "|")
+    print("|---|---|--:|--:|--:|" + "--:|" * len(rivals))
     for name in arguments.operations:
         for preset in arguments.presets:
             operation = operation_of(name, preset=preset)
             suite = default_suite(operation)
             count = len(suite.inputs)
-            batches = suite, gaussian(operation, count), random_bits(operation, count)
+            batches = suite, *(make(operation, count) for make in rivals.values())
             scores = [find_kills(operation, [batch]) for batch in batches]
             faults = len(scores[0].killed) + len(scores[0].survived)
             cells = [name, preset, f"{count:,}", faults, *(len(s.killed) for s in scores)]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
-            problems += [f"{name} {preset}: {f.name} survives" for f in scores[0].survived]
+            problems += [
+                f"{name} {preset}: {f.name} survives: {text}"
+                for f, text in scores[0].survived.items()
+            ]
             for fault in wrongly_inert(operation, suite) if arguments.inert else ():
                 problems.append(f"{name} {preset}: {fault} is not inert")
     sys.exit("\n".join(problems) or None)

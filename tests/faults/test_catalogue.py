@@ -113,6 +113,49 @@ def test_a_fault_in_a_dot_product(name, line, seen):
     assert last_result(name, operation_of("block-dot", block_size=2), before, case) == [bits(seen)]
 
 
+@pytest.mark.parametrize(
+    ("name", "line", "seen"),
+    [
+        ("across-opposite-infinities", "fe 38 fe b8 fe 38 fe 38", "inf"),
+        ("across-cancellation-zero-sign", "7f 38 7f b8 7f 38 7f 38", "-0"),
+        ("across-normalises-backward", "7f 40 7f bc 7f 38 7f 38", "8"),
+        # Without its last bit, 1 + 2^-24 + 2^-27 is a tie.
+        ("across-alignment-no-sticky", "7f 38 67 39 7f 38 7f 38", "1"),
+    ],
+)
+def test_a_fault_between_blocks(name, line, seen):
+    operation = operation_of("dot", block_size=1, blocks=2)
+    assert last_result(name, operation, list(bytes.fromhex(line))) == [bits(seen)]
+
+
+PAIR = {"block_size": 2}
+RUNNING = PAIR | {"element": "e3m2", "across_blocks": "accumulator", "fused": True}
+
+
+@pytest.mark.parametrize(
+    ("name", "operation", "settings", "line"),
+    [
+        ("scale-sum-clamped", "block-dot", RUNNING | {"output": "fp16"}, "1 3c 1b 1 3c 3b"),
+        ("order-reversed", "block-dot", RUNNING, "1d 0 1c 35 0 34"),
+        ("scale-product-in-fp32", "block-dot", PAIR | {"output": "fixed32.8"}, "fe 0 0 fe 0 0"),
+        ("accumulates-in-fp32", "block-dot", PAIR | FP4 | {"accumulator": "fixed16.0"},
+         "7f 1 0 7f 1 0"),
+        ("negative-zero-lost", "block-dot", PAIR | {"order": "pairwise"}, "7f 80 80 7f 38 38"),
+        ("negative-zero-lost", "div", {"format": "int8", "input": "e5m2"}, "3c 80"),
+        ("nonfinite-rule", "quantize", PAIR | {"input": "e4m3"}, "38 7f"),
+        ("overflows-late", "div", {"format": "e4m3"}, "54 0d"),
+        ("overflows-early", "mul", {"format": "e5m2", "input": "e4m3fnuz"}, "7f ff"),
+        ("sticky-xor", "div", {"format": "int8"}, "01 7a"),
+        ("no-underflow-flag", "sqrt", {"format": "e2m3"}, "03"),
+        ("no-underflow-flag", "div", {"format": "e8m0", "saturate": True}, "00 fe"),
+        ("saturates", "convert", {"format": "e8m0", "input": "e4m3"}, "fa"),
+    ],
+)  # fmt: skip
+def test_a_fault_is_live_where_a_case_shows_it(name, operation, settings, line):
+    operation, case = operation_of(operation, **settings), [int(word, 16) for word in line.split()]
+    assert last_result(name, operation, case) != operation.evaluate(case)
+
+
 def test_a_zero_product_that_counts_pushes_small_terms_out_of_the_window():
     adder = "aligned(group=2,fraction_bits=10)"
     operation = operation_of("mma", element="e4m3", accumulator=adder)

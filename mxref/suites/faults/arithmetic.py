@@ -1,8 +1,8 @@
 """Faults in multipliers and two-term adders, whether in a dot product or a scalar operation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Final, TypeAlias
+from typing import Final, NamedTuple, TypeAlias
 
 from gmpy2 import mpq
 
@@ -17,11 +17,12 @@ from mxref.scalar.rounding import round_real
 from mxref.suites.faults.decoding import HOLDS_NAN, holding, operand_ports
 from mxref.suites.faults.fault import Fault, Mutant, Need, OnRows, configured, swapping
 from mxref.suites.faults.rounders import cut
-from mxref.suites.faults.sites import ANY, Place, Site, sites_of
+from mxref.suites.faults.sites import ANY, Site, across_site, shows_zero_sign, sites_of
 from mxref.suites.faults.suspects import resulting_in
 from mxref.suites.faults.trial import Meets, Trial
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import Product
+from mxref.suites.ports import Port
 from mxref.sums.aligned import AlignedDatapath, Term
 from mxref.sums.datapath import Datapath
 
@@ -51,15 +52,11 @@ def _multiplying(change: Change, suspects: OnRows | None, operation: Operation) 
     return [swapping(suspects, datapath=Faulty, aligned_datapath=FaultyAligned, unrounded=scalar)]
 
 
-def _adder_place(operation: Operation) -> Place | None:
-    return next((place for place, site in sites_of(operation).items() if site.term), None)
+def _adder_site(operation: Operation) -> Site | None:
+    return next((site for site in sites_of(operation).values() if site.term), None)
 
 
-def _adder_site(operation: Operation) -> Site:
-    return sites_of(operation)[_adder_place(operation) or "result"]
-
-
-def _adding(change: Change, suspects: OnRows | None, operation: Operation) -> list[Mutant]:
+def _adding(change: Change, suspects: OnRows | None) -> Mutant:
     class Faulty(Datapath):
         def add(self, *terms: Real) -> Real:
             if len(terms) < 2:
@@ -76,16 +73,58 @@ def _adding(change: Change, suspects: OnRows | None, operation: Operation) -> li
             return unrounded(name, operands, fmt, mode, draw)
         return unrounded("add", change(x, y), fmt, mode, draw)
 
-    has_adder = _adder_place(operation) is not None
-    return [swapping(suspects, datapath=Faulty, unrounded=scalar)] if has_adder else []
+    return swapping(suspects, datapath=Faulty, unrounded=scalar)
 
 
-def _inexact_sums(trial: Trial, rows: Array) -> Array:
-    return trial.meets(rows, Meets.INEXACT, isinstance(trial.operation, Product))
+def _adding_blocks(change: Change, suspects: OnRows | None) -> Mutant:
+    class Faulty(Datapath):
+        def to_output(self, *terms: Real) -> Real:
+            return super().to_output(*(change(*terms) if len(terms) == 2 else terms))
+
+    return swapping(suspects, datapath=Faulty)
+
+
+class _Adder(NamedTuple):
+    """A two-term adder that faults are planted in."""
+
+    prefix: str
+    where: str
+    site_of: Callable[[Operation], Site | None]
+    plant: Callable[[Change, OnRows | None], Mutant]
+
+    def need(self, text: str, holds: Callable[[Site], object]) -> Need[Operation]:
+        return Need(text, lambda operation: (site := self.site_of(operation)) and holds(site))
+
+    def fault(
+        self,
+        name: str,
+        kind: str,
+        description: str,
+        change_at: Callable[[Site], Change | None],
+        suspects: OnRows | None,
+        needs: Sequence[Need[Operation]],
+    ) -> Fault:
+        def build(operation: Operation) -> list[Mutant]:
+            site = self.site_of(operation)
+            change = change_at(site) if site else None
+            return [self.plant(change, suspects)] if change else []
+
+        return Fault(self.prefix + name, kind, self.where + description, build, needs)
+
+
+_MAIN: Final = _Adder("", "", _adder_site, _adding)
+_ACROSS: Final = _Adder("across-", "between blocks, ", across_site, _adding_blocks)
+
+
+def _term_ports(operation: Operation) -> list[Port]:
+    """Return the ports whose values reach the main adder."""
+    if isinstance(operation, Product) and operation.config.across_blocks != "output":
+        return [port for port in operation.inputs if port.is_numeric and port.role != "addend"]
+    return operand_ports(operation)
 
 
 def _infinite_terms(trial: Trial, rows: Array) -> Array:
-    found = holding("inf")(trial, rows)
+    found = holding("inf", ports_of=_term_ports)(trial, rows)
     return (
         found | trial.meets(rows, Meets.TOP, True) if _overflows_inside(trial.operation) else found
     )
@@ -96,14 +135,22 @@ def _overflows_inside(operation: Operation) -> bool:
     return any(site.can_overflow and site.format.has_infinity for site in inner)
 
 
-def _adds_infinities(operation: Operation) -> object:
-    return _INFINITIES.holds(operation) or _overflows_inside(operation)
+def _adds_infinities(operation: Operation) -> bool:
+    is_given = any(port.format.has_infinity for port in _term_ports(operation))
+    return is_given or _overflows_inside(operation)
+
+
+def _adds_infinite_blocks(operation: Operation) -> bool:
+    site = sites_of(operation)["result"]
+    is_given = any(port.format.has_infinity for port in operation.inputs)
+    is_made = site.can_overflow or _overflows_inside(operation)
+    return site.format.has_infinity and site.overflow != "saturate" and (is_given or is_made)
 
 
 def _float_adder(
     name: str, description: str, change: Finite, *needs: Need[Site], only_inexact: bool = True
-) -> Fault:
-    """Return a fault in the alignment or normalisation of a floating-point adder."""
+) -> Iterator[Fault]:
+    """Yield a fault in the alignment or normalisation of each floating-point adder."""
 
     def ordered(site: Site, x: Real, y: Real) -> Pair:
         if not (isinstance(x, mpq) and isinstance(y, mpq) and x and y and x != -y):
@@ -112,17 +159,17 @@ def _float_adder(
         changed = change(site, *pair)
         return (x, y) if changed == pair else changed
 
-    def build(operation: Operation) -> list[Mutant]:
-        site = _adder_site(operation)
-        if site.precision == ANY or site.is_stochastic:
-            return []
-        return _adding(partial(ordered, site), _inexact_sums if only_inexact else None, operation)
+    def change_at(site: Site) -> Change | None:
+        return None if site.precision == ANY or site.is_stochastic else partial(ordered, site)
 
-    return Fault(name, "adder", description, build, [_of_adder(need) for need in needs])
+    def inexact(adder: _Adder, trial: Trial, rows: Array) -> Array:
+        is_inner = adder is _MAIN and isinstance(trial.operation, Product)
+        return trial.meets(rows, Meets.INEXACT, is_inner)
 
-
-def _of_adder(need: Need[Site]) -> Need[Operation]:
-    return Need(need.text, lambda operation: need.holds(_adder_site(operation)))
+    for adder in (_MAIN, _ACROSS):
+        suspects = partial(inexact, adder) if only_inexact else None
+        its_needs = [adder.need(need.text, need.holds) for need in needs]
+        yield adder.fault(name, "adder", description, change_at, suspects, its_needs)
 
 
 def _window(site: Site, large: mpq) -> int:
@@ -193,14 +240,14 @@ def _first_infinity_wins(x: Real, y: Real) -> Pair:
     return (x, x) if real.is_infinite(x) and real.is_infinite(y) else (x, y)
 
 
-def _cancelling_to_other_zero(operation: Operation) -> list[Mutant]:
-    zero = real.zero(_adder_site(operation).mode != "toward_negative")
+def _cancelling_to_other_zero(site: Site) -> Change:
+    zero = real.zero(site.mode != "toward_negative")
 
     def change(x: Real, y: Real) -> Pair:
         cancels = isinstance(x, mpq) and isinstance(y, mpq) and x and x == -y
         return (zero, zero) if cancels else (x, y)
 
-    return _adding(change, resulting_in("zero"), operation)
+    return change
 
 
 def _unfused(operation: Operation) -> list[Mutant]:
@@ -219,14 +266,10 @@ def _unfused(operation: Operation) -> list[Mutant]:
 
 def _rounds_products(operation: Operation) -> bool:
     site = _adder_site(operation)
+    assert site is not None
     product = sites_of(operation).get("product")
     product = product or Site(site.format, site.mode, site.overflow, site.term or site.span)
     return bool(product.depth) or product.can_overflow
-
-
-def _shows_zero_sign(operation: Operation) -> bool:
-    sites = _adder_site(operation), sites_of(operation)["result"]
-    return all(site.format.has_negative_zero and site.shows_zero_sign for site in sites)
 
 
 def _spanning(extra: int) -> Need[Site]:
@@ -236,7 +279,10 @@ def _spanning(extra: int) -> Need[Site]:
     )
 
 
-SHOWS_ZERO_SIGN: Final = Need("a sum that can come out as -0", _shows_zero_sign)
+SHOWS_ZERO_SIGN: Final = Need("a sum that can come out as -0", shows_zero_sign)
+_HOLDS_NEGATIVE_ZERO: Final = _ACROSS.need(
+    "a result format with -0", lambda site: site.format.has_negative_zero
+)
 _INFINITIES: Final = Need[Operation](
     "operands with Inf", lambda op: any(port.format.has_infinity for port in operand_ports(op))
 )
@@ -248,34 +294,40 @@ _SIGNED: Final = Need[Operation](
 FAULTS: Final = (
     Fault("infinity-times-zero", "specials", "Inf times zero gives zero, not NaN",
           partial(_multiplying, _zero_wins, holding("inf")), [_INFINITIES, HOLDS_NAN]),
-    Fault("opposite-infinities", "specials", "Inf minus Inf gives the first of them, not NaN",
-          partial(_adding, _first_infinity_wins, _infinite_terms),
-          [Need("terms that are infinite", _adds_infinities), HOLDS_NAN]),
+    *(adder.fault("opposite-infinities", "specials",
+                  "Inf minus Inf gives the first of them, not NaN",
+                  lambda site: _first_infinity_wins, suspects,
+                  [Need("terms that are infinite", holds), HOLDS_NAN])
+      for adder, suspects, holds in [(_MAIN, _infinite_terms, _adds_infinities),
+                                     (_ACROSS, resulting_in("nan"), _adds_infinite_blocks)]),
     Fault("product-sign-or", "adder", "a product's sign is the OR of the signs, not their XOR",
           partial(_multiplying, _signs_ored, None), [_SIGNED]),
-    Fault("cancellation-zero-sign", "zeros", "exact cancellation gives the wrong zero",
-          _cancelling_to_other_zero, [_SIGNED, SHOWS_ZERO_SIGN]),
+    *(adder.fault("cancellation-zero-sign", "zeros", "exact cancellation gives the wrong zero",
+                  _cancelling_to_other_zero, resulting_in("zero"), [_SIGNED, need])
+      for adder, need in [(_MAIN, SHOWS_ZERO_SIGN), (_ACROSS, _HOLDS_NEGATIVE_ZERO)]),
     Fault("fusing", "accumulator", "a product is rounded before it is added, or the reverse",
           _unfused, [Need("products that the sum's format cannot hold", _rounds_products)]),
-    _float_adder("alignment-no-sticky", "bits shifted out in alignment leave no sticky bit",
-                 _no_sticky, _spanning(2)),
-    _float_adder("alignment-floors", "alignment is a two's-complement shift with no sticky bit",
-                 _floored, _spanning(2)),
-    _float_adder("sticky-sign-ignored", "in a subtraction, the sticky bit is added, not subtracted",
-                 _sticky_always_adds, _spanning(2)),
-    _float_adder("alignment-no-sign-extension",
-                 "a negative operand is shifted right without sign extension",
-                 _no_sign_extension, only_inexact=False),
-    _float_adder("alignment-shift-wraps", "the alignment's shift count wraps when the gap is large",
-                 _shift_wraps, Need("operands further apart than the shifter is long",
-                                    lambda site: site.span.bits > _shifter(site))),
-    _float_adder("normalises-backward", "after cancellation, the exponent moves up, not down",
-                 _normalised_backward, only_inexact=False),
-    _float_adder("carry-lowers-exponent", "after a carry, the exponent moves down, not up",
-                 _carry_lowers_exponent, only_inexact=False),
-    _float_adder("deep-cancellation-miscounted",
-                 "leading zeros are miscounted once half the significand has cancelled",
-                 _miscounted, Need("terms that can cancel that deeply", _cancels_deeply),
-                 only_inexact=False),
+    *_float_adder("alignment-no-sticky", "bits shifted out in alignment leave no sticky bit",
+                  _no_sticky, _spanning(2)),
+    *_float_adder("alignment-floors", "alignment is a two's-complement shift with no sticky bit",
+                  _floored, _spanning(2)),
+    *_float_adder("sticky-sign-ignored",
+                  "in a subtraction, the sticky bit is added, not subtracted",
+                  _sticky_always_adds, _spanning(2)),
+    *_float_adder("alignment-no-sign-extension",
+                  "a negative operand is shifted right without sign extension",
+                  _no_sign_extension, only_inexact=False),
+    *_float_adder("alignment-shift-wraps",
+                  "the alignment's shift count wraps when the gap is large",
+                  _shift_wraps, Need("operands further apart than the shifter is long",
+                                     lambda site: site.span.bits > _shifter(site))),
+    *_float_adder("normalises-backward", "after cancellation, the exponent moves up, not down",
+                  _normalised_backward, only_inexact=False),
+    *_float_adder("carry-lowers-exponent", "after a carry, the exponent moves down, not up",
+                  _carry_lowers_exponent, only_inexact=False),
+    *_float_adder("deep-cancellation-miscounted",
+                  "leading zeros are miscounted once half the significand has cancelled",
+                  _miscounted, Need("terms that can cancel that deeply", _cancels_deeply),
+                  only_inexact=False),
 )
 # fmt: on

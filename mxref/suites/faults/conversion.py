@@ -324,7 +324,10 @@ FAULTS: Final = (
     _fault("nonfinite-block-zeroed", "a block with NaN or Inf becomes all zeros",
            _using(_NonfiniteBlockZeroed, holding("nan", "inf")), _any, _NANS, kind="specials"),
     _fault("nonfinite-rule", "NaN and Inf spoil the whole block instead of a lane, or the reverse",
-           other_setting("nonfinite", "element", "block"), _any, _INFINITIES, kind="specials"),
+           other_setting("nonfinite", "element", "block"), _any,
+           Need("inputs with Inf, or a NaN that can stay in its lane", lambda op:
+                _INFINITIES.holds(op) or (_NANS.holds(op) and op.config.element.has_nan)),
+           kind="specials"),
     _fault("zero-block-scale", "a block of zeros gets the least scale instead of 1, or the reverse",
            other_setting("zero_scale", "one", "min"),
            lambda config: config.scale_rule in (*POWER_OF_TWO_RULES, "ideal"), kind="zeros"),

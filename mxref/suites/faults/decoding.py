@@ -15,7 +15,13 @@ from mxref.suites.cases.codes import Codes, codes_of
 from mxref.suites.cases.screen import port_codes
 from mxref.suites.compare import mismatches
 from mxref.suites.faults.fault import Fault, FaultyModel, Mutant, Need, OnRows, swapping
-from mxref.suites.faults.sites import has_scales
+from mxref.suites.faults.sites import (
+    has_scales,
+    has_subnormals,
+    is_chain,
+    shows_zero_sign,
+    sites_of,
+)
 from mxref.suites.faults.trial import Trial
 from mxref.suites.model import EXACT_MODEL
 from mxref.suites.operations import Operation
@@ -24,6 +30,9 @@ from mxref.suites.operations.products import Product
 from mxref.suites.ports import Port
 
 Misreading: TypeAlias = Callable[[Codes, int], Real]
+
+POLES: Final = ("div", "reciprocal", "rsqrt", "log", "log2")
+"""The operations that make an infinity of a zero."""
 
 
 def operand_ports(operation: Operation) -> list[Port]:
@@ -152,10 +161,6 @@ def _as_integer(codes: Codes, code: int) -> Real:
     return _times(-codes.low)(codes, code)
 
 
-def has_subnormals(fmt: Format) -> bool:
-    return isinstance(fmt, FloatFormat) and fmt.subnormals and fmt.precision > 1
-
-
 def _has_finite_top(fmt: Format) -> bool:
     return isinstance(fmt, FloatFormat) and not fmt.infinity and fmt.precision > 1
 
@@ -207,12 +212,13 @@ def _tells_infinity_from_nan(operation: Operation) -> bool:
 
 
 def _shows_negative_zero(operation: Operation) -> bool:
-    last = [port for port in operation.outputs if port.role in ("value", "element")][-1]
-    return last.format.has_negative_zero
-
-
-def _outside_sums(operation: Operation) -> list[Port]:
-    return [] if isinstance(operation, Product) else operand_ports(operation)
+    config, total = operation.config, sites_of(operation).get("sum")
+    if total and is_chain(operation) and total.mode != "toward_negative":
+        # The +0 that a chain starts from absorbs every -0, until a sum underflows to one.
+        starts_from_addend = config.addend and config.across_blocks == "accumulator"
+        if not (starts_from_addend or total.rounds_when_tiny or config.flush_to_zero):
+            return False
+    return shows_zero_sign(operation) or operation.name in POLES
 
 
 def _shows_least_scale(operation: Operation) -> bool:
@@ -258,7 +264,7 @@ FAULTS: Final = (
                 [Need("a range in which that number fits", _tells_infinity_from_large)]),
     _misreading("negative-zero-lost", "zeros", "an input of -0 is read as +0",
                 "negative_zero", lambda codes, code: ZERO, lambda fmt: fmt.has_negative_zero,
-                [Need("a result format with -0", _shows_negative_zero)], _outside_sums),
+                [Need("a result that shows the sign of a zero", _shows_negative_zero)]),
     _misreading("most-negative-as-zero", "integers",
                 "the most negative integer, such as -128, is read as zero",
                 "most_negative", lambda codes, code: NEG_ZERO, _is_integer),

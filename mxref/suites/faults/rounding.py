@@ -1,7 +1,7 @@
 """Faults in a rounding. Each can be planted in the last one, and some in those before it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Final, NamedTuple
 
@@ -18,7 +18,7 @@ from mxref.scalar.rounding import round_real
 from mxref.suites.faults import rounders as wrong
 from mxref.suites.faults.fault import Fault, Mutant, Need, in_each_lane, swapping
 from mxref.suites.faults.rounders import Right, Rounder
-from mxref.suites.faults.sites import ANY, Place, Site, sites_of
+from mxref.suites.faults.sites import ANY, Place, Site, Span, sites_of
 from mxref.suites.faults.trial import CLOSE_BITS, Meets, Trial
 from mxref.suites.operations import Operation
 from mxref.suites.operations.blocks import Dequantize, Quantize
@@ -144,13 +144,21 @@ class _Template:
         return [one for whole in wholes for one in in_each_lane(whole, port, self.description)]
 
 
+def _widest_in_a_sum(site: Site, term: Span) -> int:
+    """The bits from the guard down are one operand's: a term, or a sum that a term dwarfs."""
+    below_guard = floor_log2(term.top) - site.precision - site.span.low
+    return min(site.precision - 2, max(term.bits - 3, below_guard - 1))
+
+
 def _sticky_widths(operation: Operation, site: Site) -> list[_Variant]:
     widest = min(site.tail - 2, _WIDEST_STICKY)
-    if site.term or site.is_quotient:  # The bits below the guard come from one operand.
-        widest = min(widest, site.precision - 3)
-    if site.term and site.precision != ANY:  # That is a term, or else a sum that a term dwarfs.
-        below_term = floor_log2(site.term.top) - site.precision - site.span.low
-        widest = min(widest, max(site.term.bits - 3, below_term - 1))
+    if site.is_quotient:
+        widest = min(widest, site.format.significant_bits - 3)
+    elif site.term and site.precision != ANY:
+        widest = min(widest, _widest_in_a_sum(site, site.term))
+    elif site.lone and site.precision != ANY and not operation.config.addend:
+        in_a_block = replace(site, span=site.lone).tail - 2
+        widest = min(widest, max(in_a_block, _widest_in_a_sum(site, site.lone)))
     text = "the sticky bit sees only {} bit{} below the guard bit"
     return [
         _Variant(wrong.sticky_of(n), _past(site, n), text.format(n, "s" * (n > 1)))
@@ -191,9 +199,10 @@ def _shows_at_the_top(rounder: Rounder, site: Site) -> bool:
         for low in [max(site.span.low, floor_log2(quarter))]
         for way in _BOTH_WAYS
     }
-    if site.is_quotient:  # No quotient lies between the largest number and the next power of two.
+    if site.is_quotient and fmt.max + 4 * quarter == 2 * start:
+        # No quotient lies between a significand of all ones and the next power of two.
         reachable = {x for x in reachable if not fmt.max < x < 2 * start}
-    points = [sign * x for x in reachable if 0 < x <= top for sign in (1, -1)[: 1 + fmt.signed]]
+    points = [sign * x for x in {top, *reachable} if 0 < x <= top for sign in (1, -1)]
     return any(rounder(x, right) != right(x) for x in points)
 
 
@@ -288,7 +297,7 @@ _CARRIES: Final = Need[Site](
 )
 _SUBNORMAL: Final = Need[Site]("results that are subnormal", lambda site: site.can_be_subnormal)
 _UNDERFLOWS: Final = Need[Site](
-    "values with bits below the least subnormal", lambda site: site.below_least > 0
+    "values with bits below the least subnormal", lambda site: site.rounds_when_tiny
 )
 _INNER: Final = ("scale", "product", "sum")
 
@@ -311,7 +320,7 @@ _TEMPLATES: Final = (
     _Template("ignores-sign", "rounding", "a directed rounding treats negative values as positive",
               wrong.ignoring_sign, Meets.INEXACT,
               lambda site: site.mode in ("toward_positive", "toward_negative"),
-              [_HEEDS_MODE, Need("negative values", lambda site: site.format.signed)], ("sum",)),
+              [_HEEDS_MODE], ("sum",)),
     _Template("sticky-dropped", "rounding", "the sticky bit is dropped", wrong.sticky_of(0),
               Meets.INEXACT, _has_sticky, [_tail_of(2)], ("scale", "sum", "lane")),
     _Template("sticky-narrow", "rounding", "the sticky bit misses the lowest bits", None,
@@ -325,7 +334,8 @@ _TEMPLATES: Final = (
               "a subnormal that rounds up to the least normal number becomes zero",
               wrong.losing_subnormal_carry, Meets.CARRY, _rounds_up,
               [_UNDERFLOWS, Need("values as long as the significand",
-                                 lambda site: site.span.bits >= site.precision)], ("lane",)),
+                                 lambda site: (site.lone or site.span).bits >= site.precision)],
+              ("lane",)),
     *(_twice(name, bits) for name, bits in {"bf16": 8, "fp16": 11, "fp32": 24, "fp64": 53}.items()),
     _Template("rounds-guard-first", "rounding",
               "the value is rounded twice, first to the guard bit",
@@ -368,7 +378,8 @@ _TEMPLATES: Final = (
               wrong.losing_zero_sign, Meets.TINY,
               lambda site: _is_float(site) and site.format.has_negative_zero
               and site.mode not in ("toward_negative", "away_from_zero", "to_odd"),
-              [_UNDERFLOWS, Need("a result that can be -0", lambda site: site.shows_zero_sign)],
+              [Need("values below the least subnormal", lambda site: site.below_least > 0),
+               Need("a result that can be -0", lambda site: site.shows_zero_sign)],
               ("lane",)),
     _at_the_top("overflow-wraps", "a value that rounds past the largest one wraps around",
                 wrong.wrapping, "scale", "sum", "lane", fits=_any),

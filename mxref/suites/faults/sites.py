@@ -4,7 +4,7 @@ These bounds follow from the formats alone. They are what shows that a fault can
 result, so where one is not tight, it errs toward saying that more can happen.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Final, Literal, NamedTuple, TypeAlias
 
@@ -31,7 +31,10 @@ ANY: Final = 1 << 40
 
 
 class Span(NamedTuple):
-    """Numbers of at most `bits` significant bits, none below ``2**low``, and up to `top`."""
+    """Numbers of at most `bits` significant bits, none below ``2**low``, and up to `top`.
+
+    Quotients and roots have `ANY` bits. Of those, `low` bounds only the leading one.
+    """
 
     bits: int
     low: int
@@ -85,8 +88,18 @@ class Site:
         return floor_log2(fmt.min_positive) - self.span.low if fmt.bounded and fmt.has_zero else 0
 
     @property
+    def rounds_when_tiny(self) -> bool:
+        """Whether a value below the normal range can have bits that are not kept."""
+        tiny_below = self.format.tiny_below
+        is_tiny = tiny_below is not None and self.span.low < tiny_below
+        is_gradual = has_subnormals(self.format)
+        return self.below_least > 0 or (is_tiny and (self.span.bits == ANY or not is_gradual))
+
+    @property
     def depth(self) -> int:
         """How many bit positions can lie below the last bit that is kept."""
+        if self.span.bits == ANY:
+            return ANY
         return max(self.span.bits - self.precision, self.below_least, 0)
 
     @property
@@ -105,8 +118,7 @@ class Site:
     @property
     def can_be_subnormal(self) -> bool:
         fmt = self.format
-        has_some = isinstance(fmt, FloatFormat) and fmt.subnormals and fmt.precision > 1
-        return has_some and self.span.low < (fmt.tiny_below or 0)
+        return has_subnormals(fmt) and self.span.low < (fmt.tiny_below or 0)
 
     @cached_property
     def can_overflow(self) -> bool:
@@ -137,6 +149,31 @@ def sites_of(operation: Operation) -> dict[Place, Site]:
         return {"result": Site(config.output, config.output_rounding, config.output_overflow, span)}
     assert isinstance(operation, Product)
     return _aligned_sites(operation) if config.adder else _sum_sites(operation)
+
+
+def has_subnormals(fmt: Format) -> bool:
+    return isinstance(fmt, FloatFormat) and fmt.subnormals and fmt.precision > 1
+
+
+def shows_zero_sign(operation: Operation) -> bool:
+    """Say whether a -0 in the sum, or else in the last rounding, can reach the result."""
+    sites = (site for place, site in sites_of(operation).items() if place in ("sum", "result"))
+    return all(site.format.has_negative_zero and site.shows_zero_sign for site in sites)
+
+
+def is_chain(operation: Operation) -> bool:
+    return operation.config.order in ("sequential", "reversed")
+
+
+def across_site(operation: Operation) -> Site | None:
+    """Return the additions, in the output format, of rounded block results and the addend."""
+    config = operation.config
+    if not isinstance(operation, BlockProduct) or config.adder or config.across_blocks != "output":
+        return None
+    if operation.blocks == 1 and not config.addend:
+        return None
+    site = sites_of(operation)["result"]
+    return replace(site, term=site.kept, shows_zero_sign=True)
 
 
 def product_span(operation: Operation) -> Span:
@@ -233,7 +270,7 @@ def _sum_sites(operation: Product) -> dict[Place, Site]:
     term = product_span(operation).times(scales) if is_running else product_span(operation)
     if product:
         span = product_span(operation) if config.product else term
-        sites["product"] = Site(product.format, product.mode, product.overflow, span, None, False)
+        sites["product"] = Site(product.format, product.mode, product.overflow, span)
         term = sites["product"].kept
         term = term.times(scales) if is_running and config.product else term
     sums = term.summed(config.block_size * (blocks if is_running else 1))
@@ -241,19 +278,23 @@ def _sum_sites(operation: Product) -> dict[Place, Site]:
         sums = sums.plus(sums.times(scales).summed(blocks))
     if addend and config.across_blocks != "output":
         sums = sums.plus(addend)
-    is_chain = config.order in ("sequential", "reversed") and config.lanes == 1
-    added = term if is_chain and config.across_blocks == "output" else sums
+    adds_singly = is_chain(operation) and config.lanes == 1
+    added = term if adds_singly and config.across_blocks == "output" else sums
     # A leading +0 absorbs any -0, except when rounding down.
     is_bare = isinstance(operation, BlockDot) or config.across_blocks != "output"
     shows_sign = is_bare or bool(addend) or output.mode == "toward_negative"
-    sites["sum"] = Site(total.format, total.mode, total.overflow, sums, added, False, shows_sign)
+    sites["sum"] = Site(
+        total.format, total.mode, total.overflow, sums, added, shows_zero_sign=shows_sign
+    )
 
     results, lone = sites["sum"].kept, None
     if config.across_blocks == "output":
         lone = results.times(scales) if config.addend in (None, config.output) else None
         results = results.times(scales).summed(blocks)
         results = results.plus(addend) if addend else results
-    sites["result"] = Site(*output[1:4], results, shows_zero_sign=shows_sign, lone=lone)
+    sites["result"] = Site(
+        output.format, output.mode, output.overflow, results, shows_zero_sign=shows_sign, lone=lone
+    )
     return sites
 
 

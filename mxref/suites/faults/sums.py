@@ -25,7 +25,14 @@ from mxref.suites.faults.fault import (
     swapping,
 )
 from mxref.suites.faults.rounders import cut
-from mxref.suites.faults.sites import Site, has_scales, product_span, sites_of
+from mxref.suites.faults.sites import (
+    Site,
+    has_scales,
+    is_chain,
+    product_span,
+    shows_zero_sign,
+    sites_of,
+)
 from mxref.suites.faults.suspects import far_from_one, resulting_in, with_products
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import BlockProduct, Product
@@ -64,11 +71,14 @@ def _sum_wraps(fmt: Format, x: mpq, y: mpq) -> Pair:
     return dyadic(1, (floor_log2(x * y) + bias) % (1 << fmt.bits) - bias), ONE
 
 
-def _shows_far_scales(low: mpq, high: mpq, operation: Operation) -> bool:
-    """Past these scales every sum but zero overflows or vanishes, unless the output is wide."""
-    fmt, products = operation.config.output, product_span(operation)
-    largest = products.top * operation.ports["a"].count
-    return high * dyadic(1, products.low) <= 2 * fmt.max or 4 * low * largest >= fmt.min_positive
+def _shows_far_scales(operation: Operation) -> bool:
+    """Past a scale's range, a block's result overflows or vanishes, unless the output is wide."""
+    config, products = operation.config, product_span(operation)
+    if config.adder or config.tensor_scale or not _sums_each_block(operation):
+        return True  # More is done to the scaled sum before it meets the output's range.
+    least = config.scale.max * dyadic(1, products.low)
+    largest = config.scale.min * products.top * operation.ports["a"].count
+    return least <= 2 * config.output.max or 4 * largest >= config.output.min_positive
 
 
 class _ZeroHidesNan(Datapath):
@@ -122,6 +132,7 @@ def _low_bit_lost(operation: Operation) -> list[Mutant]:
 
 
 def _scales_in_turn(operation: Operation) -> list[Mutant]:
+    """Under scales near one, float32 holds a sum that is itself within 2^60 of one."""
     config, (bits, low, top) = operation.config, _total(operation).kept
     fits = bits <= FP32.precision and low > -60 and floor_log2(top) < 60
     is_usual = fits and config.scale == ExponentFormat(width=8)
@@ -140,9 +151,17 @@ def _in_fp32(operation: Operation) -> list[Mutant]:
     return configured(operation, accumulator=FP32) if site.precision > FP32.precision else []
 
 
-def _exceeds_fp32(operation: Operation) -> bool:
-    site = replace(_total(operation), format=FP32)
+def _rounds(site: Site) -> bool:
     return bool(site.depth) or site.can_overflow
+
+
+def _differs_from_fp32(operation: Operation) -> bool:
+    """A fixed-point accumulator may be the one that rounds, and it has no -0."""
+    total = _total(operation)
+    inner = [site for place, site in sites_of(operation).items() if place != "result"]
+    makes_negative_zero = total.mode == "toward_negative" or not is_chain(operation)
+    hides_it = makes_negative_zero and total.shows_zero_sign and not total.format.has_negative_zero
+    return hides_it or any(map(_rounds, [*inner, replace(total, format=FP32)]))
 
 
 def _using(datapath: type[Datapath], suspects: OnRows | None = None) -> Build:
@@ -176,27 +195,30 @@ def _has_blocks(operation: Operation) -> bool:
 
 
 def _starts_from_zero(operation: Operation) -> bool:
-    config = operation.config
-    is_chain = config.order in ("sequential", "reversed") and _sums_each_block(operation)
-    return is_chain and config.accumulator_rounding != "toward_negative"
+    is_plain = is_chain(operation) and _sums_each_block(operation)
+    return is_plain and operation.config.accumulator_rounding != "toward_negative"
 
 
-def _shows_tree(operation: Operation) -> object:
+def _shows_order(operation: Operation) -> bool:
+    config, total = operation.config, _total(operation)
+    terms = config.block_size
+    if config.across_blocks == "accumulator":
+        terms = operation.ports["a"].count + bool(config.addend)
+    # Two terms commute only if the first is not rounded on its way into the accumulator.
+    is_held = not (config.fused or config.product or config.lanes > 1 or total.is_stochastic)
+    commutes = config.block_size <= config.lanes and terms <= config.block_size
+    commutes |= terms <= 2 and is_held and not config.addend
+    return not commutes and (_rounds(total) or (config.flush_to_zero and total.can_be_subnormal))
+
+
+def _shows_tree(operation: Operation) -> bool:
     """A tree has no leading +0, so it differs from a chain even where nothing rounds."""
-    rounds = _ROUNDS.holds(operation) and _GROUPS.holds(operation)
-    return rounds or SHOWS_ZERO_SIGN.holds(operation)
+    return _shows_order(operation) or shows_zero_sign(operation)
 
 
 def _leaves_fp32(operation: Operation) -> bool:
     return operation.config.scale.max**2 > FP32.max
 
-
-_ROUNDS: Final = Need[Operation](
-    "sums that round or overflow", lambda op: _total(op).depth or _total(op).can_overflow
-)
-_GROUPS: Final = Need[Operation](
-    "three or more terms in a block", lambda op: op.config.block_size > 2 * op.config.lanes
-)
 
 # fmt: off
 FAULTS: Final = (
@@ -204,11 +226,10 @@ FAULTS: Final = (
           _combining(_sum_wraps, far_from_one)),
     Fault("scale-sum-clamped", "scales", "the product of the scales is clamped to a scale's range",
           _combining(lambda fmt, x, y: (min(max(x * y, fmt.min), fmt.max), ONE), far_from_one),
-          [Need("an output that reaches past a scale's range",
-                lambda op: _shows_far_scales(op.config.scale.min, op.config.scale.max, op))]),
+          [Need("an output that reaches past a scale's range", _shows_far_scales)]),
     Fault("scale-product-in-fp32", "scales", "the product of the scales is held in float32",
           _combining(lambda fmt, x, y: (round_real(x * y, FP32)[0], ONE), far_from_one),
-          [Need("scales whose product is past float32", _leaves_fp32), HOLDS_NAN]),
+          [Need("scales whose product is past float32", _leaves_fp32)]),
     Fault("scale-bias-once", "scales", "the bias is removed from only one of the two scales",
           _combining(lambda fmt, x, y: (x * fmt.max, y))),
     Fault("scale-bias-thrice", "scales", "the bias is removed from the two scales three times",
@@ -234,13 +255,14 @@ FAULTS: Final = (
                   _less_precise, Need("sums that fill the significand", lambda op:
                                       _total(op).span.bits >= _total(op).precision)),
     _accumulating("accumulates-in-fp32", "the accumulator is float32, not the wider one",
-                  _in_fp32, Need("sums that float32 cannot hold", _exceeds_fp32)),
+                  _in_fp32, Need("sums that one of the two cannot hold", _differs_from_fp32)),
     _accumulating("overflow-timing", "the sum saturates at each step instead of at the end, or the "
                   "reverse", other_setting("overflow_at", "step", "end"),
                   Need("sums that overflow", lambda op: _total(op).can_overflow),
                   fits=lambda op: op.config.accumulator_overflow != "wrap"),
     _accumulating("order-reversed", "the products are added in the opposite order",
-                  other_setting("order", "reversed", "sequential"), _ROUNDS, _GROUPS),
+                  other_setting("order", "reversed", "sequential"),
+                  Need("terms that round or overflow in turn", _shows_order), fits=is_chain),
     _accumulating("order-tree", "products are added in a tree instead of a chain, or the reverse",
                   other_setting("order", "pairwise", "sequential"),
                   Need("sums that round, overflow or can be -0", _shows_tree)),

@@ -1,6 +1,7 @@
 """Quick tests that rule out the cases which a fault cannot change, so that it need not be run."""
 
 from collections.abc import Callable
+from typing import Final
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from mxref.suites.cases.codes import codes_of
 from mxref.suites.cases.screen import port_codes
 from mxref.suites.faults.fault import OnRows
 from mxref.suites.faults.trial import Trial
+
+_LEADING_BITS: Final = 9
+_WIDEST_SCALE: Final = 9
+"""The exponents of a scale of this many bits are below 2^10."""
 
 
 def at_an_end(trial: Trial, rows: Array) -> Array:
@@ -27,13 +32,15 @@ def near_a_power(trial: Trial, rows: Array) -> Array:
     codes, words = codes_of(port.format), port_codes(port, trial.cases[rows])
     if (
         codes.is_fixed
-        or codes.fraction_bits < 9
-        or config.scale.bits > 9
+        or codes.fraction_bits < _LEADING_BITS
+        or config.scale.bits > _WIDEST_SCALE
         or config.scale_rule == "rceil"
     ):
         return np.ones(len(rows), bool)
-    leading = words >> (codes.fraction_bits - 9) & 511
-    return np.asarray(((leading % 511 == 0) | codes.is_in("subnormal", words)).any(axis=1))
+    ones = (1 << _LEADING_BITS) - 1
+    leading = words >> (codes.fraction_bits - _LEADING_BITS) & ones
+    is_near = (leading == 0) | (leading == ones) | codes.is_in("subnormal", words)
+    return np.asarray(is_near.any(axis=1))
 
 
 def leading_in(lane: int) -> OnRows:

@@ -13,7 +13,7 @@ from mxref.scalar.formats import Format
 from mxref.scalar.modes import Flags
 from mxref.scalar.real import NAN, Real
 from mxref.suites.cases.codes import Codes, codes_of
-from mxref.suites.faults.decoding import HOLDS_NAN, READS_SUBNORMALS, has_subnormals, operand_ports
+from mxref.suites.faults.decoding import HOLDS_NAN, POLES, READS_SUBNORMALS, operand_ports
 from mxref.suites.faults.fault import (
     Fault,
     FaultyModel,
@@ -28,7 +28,7 @@ from mxref.suites.faults.fault import (
     run_model,
 )
 from mxref.suites.faults.rounding import at
-from mxref.suites.faults.sites import Site, has_scales, sites_of
+from mxref.suites.faults.sites import Site, has_scales, has_subnormals, sites_of
 from mxref.suites.faults.trial import Trial
 from mxref.suites.operations import Operation
 from mxref.suites.operations.products import Matmul, Mma
@@ -187,7 +187,7 @@ def _leaving_state(operation: Operation) -> list[Mutant]:
 
 def _flag_fault(flag: Flags, *needs: Need[Operation]) -> Fault:
     def build(operation: Operation) -> list[Mutant]:
-        ports, kept = operation.outputs[1:], 31 - int(flag)
+        ports, kept = operation.outputs[1:], int(~flag)
         return [garbling(p.columns, lambda w: w & kept) for p in ports if p.role == "flags"]
 
     name = flag.names[0].replace("_", "-")
@@ -201,16 +201,19 @@ def _other_tininess(operation: Operation) -> Sequence[Mutant]:
 
 def _rounds_to_least_normal(site: Site) -> bool:
     goes_up = site.mode not in ("toward_zero", "to_odd") and not site.is_quotient
-    return goes_up and site.below_least > 1 and site.span.bits > site.precision
+    return (
+        goes_up
+        and site.rounds_when_tiny
+        and site.below_least != 1
+        and site.span.bits > site.precision
+    )
 
 
 def _meets_misfits(operation: Operation) -> bool:
     """Say whether a result can be infinite, or of a sign or a zero that its format lacks."""
-    fmt, has_infinity = (
-        operation.outputs[0].format,
-        any(p.format.has_infinity for p in operation.inputs),
-    )
-    return has_infinity or operation.name in _POLES or not (fmt.signed and fmt.has_zero)
+    fmt = operation.outputs[0].format
+    has_infinity = any(port.format.has_infinity for port in operation.inputs)
+    return has_infinity or operation.name in POLES or not (fmt.signed and fmt.has_zero)
 
 
 def _can_be_invalid(operation: Operation) -> bool:
@@ -229,10 +232,12 @@ def _can_be_inexact(operation: Operation) -> object:
     return sites_of(operation)["result"].depth or _can_overflow(operation)
 
 
-_UNDERFLOWS: Final = Need[Site](
-    "results that are tiny and inexact", lambda site: site.can_be_subnormal and site.below_least > 0
-)
-_POLES: Final = ("div", "reciprocal", "rsqrt", "log", "log2")
+def _can_underflow(operation: Operation) -> bool:
+    """A format with no zero clamps a zero or a negative number to its least, as an underflow."""
+    site = sites_of(operation)["result"]
+    is_tiny = site.format.tiny_below is not None and site.rounds_when_tiny
+    return is_tiny or not site.format.has_zero
+
 
 # fmt: off
 FAULTS: Final = (
@@ -269,9 +274,9 @@ FAULTS: Final = (
     Fault("not-cleared", "sequence", "the sum or maximum of the case before is not cleared",
           _leaving_state),
     _flag_fault(Flags.INEXACT, Need("inexact results", _can_be_inexact)),
-    _flag_fault(Flags.UNDERFLOW, at("result", _UNDERFLOWS)),
+    _flag_fault(Flags.UNDERFLOW, Need("results that are tiny and inexact", _can_underflow)),
     _flag_fault(Flags.OVERFLOW, Need("results that overflow", _can_overflow)),
-    _flag_fault(Flags.DIVIDE_BY_ZERO, Need("a pole", lambda op: op.name in _POLES)),
+    _flag_fault(Flags.DIVIDE_BY_ZERO, Need("a pole", lambda op: op.name in POLES)),
     _flag_fault(Flags.INVALID, Need("operands that are invalid", _can_be_invalid)),
     Fault("tininess", "flags",
           "underflow is detected before rounding instead of after, or the reverse",
