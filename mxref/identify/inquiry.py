@@ -15,7 +15,7 @@ from mxref.identify.space import Space
 from mxref.scalar.array import Array
 
 _CONFIRMATIONS: Final = 4
-_FIRST_EFFORT: Final = 40_000
+_FIRST_EFFORT: Final = 25_000
 _SECOND_EFFORT: Final = 50_000
 _RECORDED_SHARES: Final = (0.5, 0.75, 1.0)
 
@@ -74,9 +74,11 @@ class Inquiry:
         self, best: Hypothesis | None, ask: Callable[[Array], range] | None
     ) -> tuple[Hypothesis, bool]:
         best, fits = self.search.fit(best, _FIRST_EFFORT)
-        has_news = not fits and ask and self.space.investigate(best, ask)
-        if has_news or (not fits and self.search.effort_left <= 0):
-            best, fits = self.search.fit(best, _SECOND_EFFORT)
+        for _ in range(2):
+            if not fits and ask and self.space.investigate(best, ask):
+                best, fits = self.search.fit(best, _FIRST_EFFORT)
+            if not fits:
+                best, fits = self.search.persist(best, _SECOND_EFFORT)
         return best, fits
 
     def _probes(self, best: Hypothesis) -> Array:
@@ -84,7 +86,7 @@ class Inquiry:
 
     def _confirm(self, best: Hypothesis, ask: Callable[[Array], range]) -> int:
         """Return the number of fresh cases that a hypothesis passed; 0 if it failed any."""
-        parts = [self._probes(best), self.space.directed(best)]
+        parts = [self._probes(best), self.space.directed(best), self.space.drawn()]
         fresh = sum(map(len, parts))
         if best.draws_own_bits:
             parts.append(np.repeat(chance.cases_to_repeat(best, self.random), chance.REPEATS, 0))

@@ -1,7 +1,10 @@
 """Three terms whose sum shows which two of them were added first."""
 
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Final
 
 from mxref.errors import MxrefError
 from mxref.identify.evidence import Hypothesis, value_of
@@ -10,8 +13,10 @@ from mxref.identify.terms import Factors, Terms
 from mxref.identify.trees import Triple
 from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.real import NAN
-from mxref.suites.operations import make_operation
+from mxref.suites.operations import Operation, make_operation
 from mxref.suites.operations.base import Words
+
+_EXTREME_MODES: Final = ("toward_positive", "toward_negative")
 
 
 @dataclass(frozen=True)
@@ -28,42 +33,39 @@ class Mask:
         return self.terms.case(placed, [self.scale] * self.terms.blocks)
 
 
-def has_other_order(best: Hypothesis, terms: Terms) -> bool:
-    """Say whether a hypothesis often errs on three terms of which two cancel."""
-    losses = [
-        bool(best.loss(number))
-        for number in best.evidence.distinct()
-        if (case := terms.observe(best.evidence, number))
-        and len(case.products) == 3
-        and any(x == -y for x, y in combinations(case.terms, 2))
-    ]
-    return sum(losses) > len(losses) // 100
-
-
 def find_mask(terms: Terms, readings: Readings, best: Hypothesis) -> Mask | None:
-    """Return a mask that works in the accumulator of `best`, by rounding or else by overflow."""
-    known = best.operation.config.to_dict()
-    settled = {name: "ties_even" for name in known if known[name] in STOCHASTIC}
+    """Return a mask that works in the accumulator of `best`, whichever way it rounds by chance."""
+    config, name, options = best.operation.config, best.operation.name, best.operation.options
+    by_chance = [field for field, value in config.to_dict().items() if value in STOCHASTIC]
     try:
-        config = best.operation.config.replace(order="sequential", lanes=1, **settled)
-        chain = make_operation(best.operation.name, config, **best.operation.options)
+        plain = config.replace(order="sequential", lanes=1)
+        configs = {plain.replace(**dict.fromkeys(by_chance, mode)) for mode in _EXTREME_MODES}
+        chains = [make_operation(name, x, **options) for x in configs]
     except MxrefError:
         return None
-    low, high = readings.products
-    tops = [terms.product(top) for top in (high - 1, high)]
-    tops.append(Factors(terms.elements[0].max, terms.elements[1].max))
-    triples = [(big, -big, terms.product(small)) for small in (low + 1, low) for big in tops]
-    triples += [(big, big, -big) for big in tops]
-    for products in triples:
-        for scale in map(terms.scaling, (0, readings.scaled.low - low, -high)):
-            mask = Mask(terms, products, scale)
-            try:
-                first, *others = (
-                    chain.evaluate(chain.join(mask.case(positions)))[0]
-                    for positions in ((0, 1, 2), (0, 2, 1), (1, 2, 0))
-                )
-            except MxrefError:
+    for mask in _candidates(terms, readings):
+        with suppress(MxrefError):
+            (code, *others) = _results(mask, chains, (0, 1, 2), (1, 0, 2))
+            if others or value_of(terms.output, code) is NAN:
                 continue
-            if first not in others and value_of(terms.output, first) is not NAN:
-                return Mask(terms, products, scale, first)
+            if code not in _results(mask, chains, (0, 2, 1), (2, 0, 1), (1, 2, 0), (2, 1, 0)):
+                return replace(mask, code=code)
     return None
+
+
+def _results(mask: Mask, chains: list[Operation], *placings: Triple) -> set[int]:
+    cases = [mask.case(positions) for positions in placings]
+    return {chain.evaluate(chain.join(case))[0] for chain in chains for case in cases}
+
+
+def _candidates(terms: Terms, readings: Readings) -> Iterator[Mask]:
+    """Return terms that may lose the third by rounding, or else by overflow."""
+    low, high = readings.products
+    bottom, top = readings.scaled
+    bigs = [terms.product(exponent) for exponent in (high - 1, high)]
+    bigs.append(Factors(terms.elements[0].max, terms.elements[1].max))
+    triples = [(big, -big, terms.product(small)) for small in (low + 1, low) for big in bigs]
+    triples += [(big, big, -big) for big in bigs]
+    scales = [0, bottom - low, -high, top - high, top - high + 1, top - high - 1]
+    for products, scale in product(triples, scales):
+        yield Mask(terms, products, terms.scaling(scale))

@@ -76,7 +76,10 @@ class ScriptedModel(QuickModel):
     ) -> tuple[Real, int]:
         if mode not in STOCHASTIC:
             return round_real(x, fmt, mode, overflow)
-        ends = [round_real(x, fmt, "stochastic_equal", overflow, Draw(bit, 1)) for bit in (0, 1)]
+        assert draw is not None
+        assert draw.width is not None
+        extremes = Draw(0, draw.width), Draw((1 << draw.width) - 1, draw.width)
+        ends = [round_real(x, fmt, mode, overflow, extreme) for extreme in extremes]
         if ends[0][0] == ends[1][0]:
             return ends[0]
         up = self.script[self.choices] if self.choices < len(self.script) else self.rest

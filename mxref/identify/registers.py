@@ -1,6 +1,6 @@
 """Formats and adders to try: those that the readings suggest, and those near a guess."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Final, TypeVar
@@ -23,6 +23,8 @@ COMMON: Final[list[Format]] = [
 ]
 _STEPS: Final = [sign * size for size in (1, 2, 3, 4, 5, 6, 8, 16, 32, 64) for sign in (1, -1)]
 _GROUPS: Final = (1, 2, 4, 8, 16, 32, 64, 128)
+_SPARE_BITS: Final = 16
+"""Bits below the least product show only in the value that a sum saturates at."""
 _FIXED: Final = FixedFormat(width=8, fraction_bits=0)
 
 
@@ -72,8 +74,7 @@ def plainer_formats(fmt: Format) -> list[Format]:
     """Return the formats that would be a better name for a register, if they acted alike."""
     if not isinstance(fmt, FloatFormat):
         return COMMON
-    as_fixed = fixed_formats(floor_log2(fmt.min_positive), [fmt.emax])
-    return [*COMMON, *standard_formats(fmt.precision), *as_fixed]
+    return [*COMMON, *standard_formats(fmt.precision), *other_kinds(fmt)]
 
 
 def _fixed_ends(fmt: FixedFormat, steps: Iterable[int]) -> Iterator[dict[str, Any]]:
@@ -115,12 +116,44 @@ def with_any_ends(fmt: Format) -> list[Format]:
     return []
 
 
+def other_kinds(fmt: Format) -> list[Format]:
+    """Return floats with the ends of a fixed-point format, or the reverse."""
+    if isinstance(fmt, FloatFormat):
+        return list(fixed_formats(floor_log2(fmt.min_positive), [fmt.emax]))
+    if not isinstance(fmt, FixedFormat):
+        return []
+    changes = (
+        {"precision": bits, "emin": emin, "emax": floor_log2(fmt.max)}
+        for bits in range(2, fmt.width + _SPARE_BITS)
+        for emin in (bits - 1 - fmt.fraction_bits, FP32.emin)
+    )
+    return list(varied(FP32, changes))
+
+
+def adders_like(fmt: Format, length: int, modes: Sequence[str]) -> list[AlignedAdder]:
+    """Return aligned adders that keep about as many bits as a float, down to its least step."""
+    if not isinstance(fmt, FloatFormat):
+        return []
+    kinds = [
+        {"fraction_bits": bits, "min_exponent": least}
+        for bits in range(fmt.precision - 3, fmt.precision + 1)
+        for least in (None, floor_log2(fmt.min_positive) + bits)
+    ]
+    return _adders(kinds, length, modes)
+
+
 def suggested_adders(readings: Readings, length: int, modes: Sequence[str]) -> list[AlignedAdder]:
     widths = [bits - 1 for bits in (readings.within_block, readings.across_blocks) if bits]
     kinds: list[dict[str, Any]] = [{"fraction_bits": bits} for bits in [*widths, None]]
+    return _adders([*kinds, {"entry": "tree"}], length, modes)
+
+
+def _adders(
+    kinds: Sequence[Mapping[str, Any]], length: int, modes: Sequence[str]
+) -> list[AlignedAdder]:
     changes = (
-        kind | {"group": group, "rounding": rounding}
-        for kind in [*kinds, {"entry": "tree"}]
+        {**kind, "group": group, "rounding": rounding}
+        for kind in kinds
         for group in _GROUPS
         if group < 2 * length
         for rounding in modes

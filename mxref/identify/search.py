@@ -1,5 +1,6 @@
 """From first guesses to one that explains the evidence, by changes that each explain more."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from math import inf
 from typing import Final
@@ -17,6 +18,9 @@ _GOOD_STEP: Final = 0.7
 _HEAT: Final = 8
 """Before a rival meets the whole sample, it is tried on this many cases that the base explains."""
 _FINALISTS: Final = 20
+_STRESSED: Final = 12
+_LEAPS: Final = 500
+_ROUND_EFFORT: Final = 1000
 _BATCH_EFFORT: Final = 40
 """What a batch costs, in single cases."""
 _WAYS: Final = 3
@@ -34,6 +38,10 @@ class Search:
         self.evidence = space.evidence
         self.random = space.random
         self.sample: list[int] = []
+        self.stress: Counter[int] = Counter()
+        """The weight that a case has gained by defeating one guess after another."""
+        self.dead_ends: dict[Hypothesis, int] = {}
+        """Where descents have ended, and how often the search has set out again from each."""
         self.effort_left = 0
 
     def fit(self, best: Hypothesis | None, effort: int) -> tuple[Hypothesis, bool]:
@@ -52,6 +60,46 @@ class Search:
             if not new:
                 return best, not wrong
             self.include(new)
+
+    def persist(self, best: Hypothesis, effort: int) -> tuple[Hypothesis, bool]:
+        """Do as `fit` does, for when settings hide each other and no change helps by itself.
+
+        The cases that a dead end gets wrong gain weight, until a change that mends them is worth
+        what it breaks. What it breaks is then the clue to the next change.
+        """
+        self.effort_left = effort
+        self.dead_ends.setdefault(best, 0)
+        while self.effort_left > 0:
+            self.effort_left -= _ROUND_EFFORT
+            base = min(self.dead_ends, key=lambda x: self._total(x) * (1 + self.dead_ends[x]))
+            wrong = list(base.unexplained(range(len(self.evidence))))
+            if not wrong:
+                self.stress.clear()
+                return base, True
+            self.dead_ends[base] += 1
+            self._stress(base, wrong)
+            if self._descend(base) is base:
+                for rival in self._race(base, self._leaps(base.guess), _PATIENCE)[:2]:
+                    self._descend(rival)
+        self.stress.clear()
+        finalists = self._best(self.dead_ends, _COMBINED)
+        closest = self._best([best, *finalists], 1, self.evidence.distinct())[0]
+        return self._pruned(closest), not any(closest.unexplained(range(len(self.evidence))))
+
+    def _stress(self, base: Hypothesis, wrong: list[int]) -> None:
+        simplest = sorted(self._some(wrong, _MOST_ADDED), key=self.evidence.size)[:_STRESSED]
+        self.include(simplest)
+        gain = -(-max(self._total(base), _STRESSED) // len(simplest))
+        self.stress.update(dict.fromkeys(simplest, gain))
+
+    def _leaps(self, guess: Guess) -> Iterator[Guess]:
+        """Return some of the joint changes, and changes to a few fields that are drawn by lot."""
+        joint = list(self.space.joint_changes(guess))
+        yield from self.random.sample(joint, min(len(joint), _LEAPS))
+        choices = self.space.open_choices(guess)
+        for _ in range(_LEAPS):
+            names = self.random.sample(list(choices), min(self.random.randint(2, 5), len(choices)))
+            yield {name: self.random.choice(choices[name]) for name in names}
 
     def resample(self) -> None:
         pool, size = self.evidence.distinct(), _SAMPLE // (2 if self.evidence.is_random else 1)
@@ -123,6 +171,7 @@ class Search:
             if best is start:
                 break
             best = self._pruned(best)
+        self.dead_ends.setdefault(best, 0)
         return best
 
     def _step(self, start: Hypothesis, wide: bool) -> Hypothesis:
@@ -153,19 +202,22 @@ class Search:
 
     def _race(self, base: Hypothesis, changes: Iterable[Guess], patience: int) -> list[Hypothesis]:
         """Return the most promising changes, of those that mend one of `patience` wrong cases."""
-        cases = self._some(self.sample, len(self.sample))
+        cases = sorted(self.sample, key=lambda n: self.random.expovariate(1 + self.stress[n]))
         wrong = [number for number in cases if base.loss(number)]
         right = [number for number in cases if not base.loss(number)]
         # A case with few terms is quick, and more often wrong for just one reason.
         tried = sorted(wrong[: 2 * patience], key=self.evidence.size)[: patience - 1]
         tried, checked = list(dict.fromkeys(tried + wrong[:1])), right[:_HEAT]
         found = (self.space.hypothesis({**base.guess, **change}) for change in changes)
+        parts = [
+            (sum(1 + self.stress[n] for n in whole), some)
+            for whole, some in ((wrong, tried), (right, checked))
+        ]
         estimates = {}
         for rival in filter(None, dict.fromkeys(found)):
             if any(self._loss(rival, number) < base.loss(number) for number in tried):
-                parts = (wrong, tried), (right, checked)
                 estimates[rival] = sum(
-                    self._total(rival, y) * len(x) / len(y) for x, y in parts if y
+                    x * sum(self._loss(rival, n) for n in y) / len(y) for x, y in parts if y
                 )
         finalists = _FINALISTS // (4 if base.draws_own_bits else 1)
         return self._best(sorted(estimates, key=estimates.__getitem__)[:finalists], _COMBINED)
@@ -192,7 +244,7 @@ class Search:
             hypothesis.weigh(unknown)
         total = 0
         for number in cases:
-            total += self._loss(hypothesis, number)
+            total += self._loss(hypothesis, number) * (1 + self.stress.get(number, 0))
             if total >= limit:
                 break
         return total

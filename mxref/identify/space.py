@@ -26,6 +26,7 @@ Ask: TypeAlias = Callable[[Array], range]
 Choices: TypeAlias = dict[str, Sequence[Any]]
 
 _DIRECTED_CASES: Final = 4000
+_RANDOM_CASES: Final = 2000
 _MOST_DIRECTED_FIELDS: Final = 1 << 20
 
 
@@ -143,10 +144,17 @@ class Space(ABC):
 
     def directed(self, best: Hypothesis, most: int = _DIRECTED_CASES) -> Array:
         """Return the core directed suite for a hypothesis, from a seed that has not been used."""
-        model, width = best.operation, self.evidence.cases.shape[1]
+        return self._generated(best.operation, most, is_random=False)
+
+    def drawn(self, most: int = _RANDOM_CASES) -> Array:
+        """Return random cases. They owe nothing to a guess, so they show what none foresaw."""
+        return self._generated(self.ports, most, is_random=True)
+
+    def _generated(self, model: Operation, most: int, is_random: bool) -> Array:
+        width = self.evidence.cases.shape[1]
         config = model.config.replace(seed=self.random.getrandbits(64))
         count = max(min(most, _MOST_DIRECTED_FIELDS // width), 16)
-        recipe = Recipe(level=0, count=count, without=tuple(self.without))
+        recipe = Recipe(level=0, count=count, random=is_random, without=tuple(self.without))
         cases = Cases(make_operation(self.name, config, **model.options), recipe)
         return cases.batch(0, cases.count)[0][:, :width].astype(self.evidence.cases.dtype)
 

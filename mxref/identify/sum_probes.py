@@ -130,7 +130,7 @@ class SumProbes:
         random, terms = self.random, self.terms
         lanes = self._lanes()
         if self._coin():
-            ways = random.choice((2, 4, 8))
+            ways = random.choice((2, 2, 3, 4, 4, 8, random.randint(5, 16)))
             lanes.sort(key=lambda lane: lane % ways)
         top = self.products.high if random.random() < 0.6 else self._top()
         big = terms.product(top, self._sign(), random.random() < 0.8)

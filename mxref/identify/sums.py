@@ -12,7 +12,7 @@ from mxref.config.orders import order_text
 from mxref.identify import registers
 from mxref.identify.evidence import Guess, Hypothesis, value_of
 from mxref.identify.gpus import accumulator_of, units_for
-from mxref.identify.masks import find_mask, has_other_order
+from mxref.identify.masks import find_mask
 from mxref.identify.readings import take_readings
 from mxref.identify.space import Ask, Choices, Space
 from mxref.identify.sum_probes import SumProbes
@@ -32,6 +32,7 @@ _WITH_ANY_ADDER: Final = ("accumulator", "apply_scales", "output_overflow")
 _FIRST_PROBES: Final = 600
 _FRESH_PROBES: Final = 1200
 _MOST_LEAVES: Final = 256
+_ORDER_WITNESSES: Final = 100
 
 
 def _combined(**choices: Iterable[Any]) -> Iterator[dict[str, Any]]:
@@ -111,12 +112,14 @@ class SumSpace(Space):
             yield base | {"accumulator": fmt}
             yield base | {"accumulator": fmt, "across_blocks": "accumulator"}
             yield base | {"product": fmt}
+            yield base | {"accumulator": fmt, "fused": True, "lanes": self.terms.block_size}
 
     def kind(self, guess: Guess) -> object:
         accumulator = guess.get("accumulator")
         is_tree = isinstance(accumulator, AlignedAdder) and accumulator.entry == "tree"
         scales_first = guess.get("across_blocks") == "accumulator"
-        return type(accumulator), type(guess.get("product")), is_tree, scales_first
+        product = type(guess.get("product"))
+        return type(accumulator), product, is_tree, scales_first, guess.get("fused")
 
     def _adders(self, *modes: str) -> list[AlignedAdder]:
         return registers.suggested_adders(self.readings, self.terms.length, modes)
@@ -218,7 +221,9 @@ class SumSpace(Space):
             yield from _combined(
                 accumulator=[guess["product"]], product=[None], fused=(False, True)
             )
-        guessed = (self.value(guess, f"{name}_rounding") for name in ("accumulator", "output"))
+        guessed = [self.value(guess, f"{name}_rounding") for name in ("accumulator", "output")]
+        yield from _combined(accumulator=registers.adders_like(fmt, self.terms.length, guessed))
+        yield from _combined(accumulator=registers.other_kinds(fmt), overflow_at=["step"])
         yield from _combined(accumulator=[*self.gpus, *self._adders(*guessed)])
 
     def _tops(self, fmt: Format) -> Iterable[Format]:
@@ -266,6 +271,15 @@ class SumSpace(Space):
         adders = [*self.gpus, replace(adder, nan_all_ones=nans == {all_ones})]
         return [{**exact, **way} for way in ways] + [{**guess, "accumulator": x} for x in adders]
 
+    def _order_matters(self, best: Hypothesis) -> bool:
+        """Say whether other orders mend many of the cases that `best` gets wrong."""
+        wrong = list(best.unexplained(self.evidence.distinct()))
+        wrong = left = self.random.sample(wrong, min(len(wrong), _ORDER_WITNESSES))
+        for order in self._orders():
+            if rival := self.hypothesis({**best.guess, "order": order, "lanes": 1}):
+                left = list(rival.unexplained(left))
+        return 2 * len(left) < len(wrong)
+
     def investigate(self, best: Hypothesis, ask: Ask) -> bool:
         """Read the whole summation tree, if the order that `best` has is shown to be wrong."""
         config = best.operation.config
@@ -273,7 +287,7 @@ class SumSpace(Space):
         leaves = self.terms.length if spans_blocks else self.terms.block_size
         if config.adder or "order" in self.facts or not 2 < leaves <= _MOST_LEAVES:
             return False
-        if leaves in self._asked_for_trees or not has_other_order(best, self.terms):
+        if leaves in self._asked_for_trees or not self._order_matters(best):
             return False
         if not (mask := find_mask(self.terms, self.readings, best)):
             return False

@@ -1,16 +1,19 @@
 """The summation tree, from sums of three terms that show which two met first."""
 
-from collections.abc import Callable, Sequence
-from itertools import combinations, permutations
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
 from random import Random
 from typing import Final, TypeAlias
 
 Triple: TypeAlias = tuple[int, int, int]
-"""The question: are the first two terms added together before the third joins either?"""
+"""The question: are the first two terms added together before the third joins either?
+
+If all three meet in one step, the answer may be yes or no, but it is the same for every pair.
+"""
 
 Tree: TypeAlias = int | list["Tree"]
 
-_QUESTIONS_AT_ONCE: Final = 4000
+_QUESTIONS_AT_ONCE: Final = 6000
 _MOST_BATCHES: Final = 4
 
 
@@ -61,17 +64,16 @@ class _Reader:
         """Return the questions about as many leaves of each open subtree as can be afforded."""
         asked: dict[Triple, None] = {}
         for leaves in self.open:
-            size = len(leaves)
-            for pivot in leaves[: max(1, _QUESTIONS_AT_ONCE // len(self.open) // size**2)]:
-                others = [leaf for leaf in leaves if leaf != pivot]
-                asked |= {_triple(pivot, j, k): None for j, k in permutations(others, 2)}
+            per_pivot = 3 * len(leaves) ** 2 // 2
+            for pivot in leaves[: max(1, _QUESTIONS_AT_ONCE // len(self.open) // per_pivot)]:
+                asked |= dict.fromkeys(_triples_with(pivot, leaves))
         return [triple for triple in asked if triple not in self.answers]
 
     def _subtree(self, leaves: list[int]) -> Tree:
         if len(leaves) < 3:
             return leaves[0] if len(leaves) == 1 else [*sorted(leaves)]
         pivot, *others = leaves
-        if any(_triple(pivot, j, k) not in self.answers for j, k in permutations(others, 2)):
+        if any(triple not in self.answers for triple in _triples_with(pivot, leaves)):
             self.open.append(leaves)
             return pivot
 
@@ -91,7 +93,7 @@ class _Reader:
             joined += len(level)
             first_of = {leaf: leaf for leaf in level}
             for j, k in combinations(level, 2):
-                if not meets_first(j, k):  # These two met each other before they met the pivot.
+                if self.answers[_triple(j, k, pivot)] and not meets_first(j, k):
                     first_of[k] = first_of[j]
             branches = [
                 self._subtree([leaf for leaf in level if first_of[leaf] == first])
@@ -103,6 +105,11 @@ class _Reader:
 
 def _triple(i: int, j: int, k: int) -> Triple:
     return min(i, j), max(i, j), k
+
+
+def _triples_with(pivot: int, leaves: list[int]) -> Iterator[Triple]:
+    for j, k in combinations((leaf for leaf in leaves if leaf != pivot), 2):
+        yield from (_triple(pivot, j, k), _triple(pivot, k, j), _triple(j, k, pivot))
 
 
 def _first_leaf(tree: Tree) -> int:

@@ -213,35 +213,40 @@ class Draw(Random):
             return hidden
 
 
-def differences(hidden, answer, seed):
+def differences(hidden, answer, seed, has_own_bits=False):
     """Count the fresh cases, directed at either operation or random, on which the two differ.
 
-    Stochastic ones get the same random words, if they take the same number and width.
+    Stochastic ones get the same random words, if they take the same number and width. A box that
+    draws its own has only frequencies to show, so a case that differs is then judged by those.
     """
     if hidden == answer:
         return 0
     if len({tuple((port.count, port.bits) for port in x.inputs) for x in (hidden, answer)}) > 1:
-        return differences_in_frequency(hidden, answer, seed)
-    count = 0
+        return differences_in_frequency(hidden, answer, seed, fresh_cases(hidden, seed, 300))
+    found = []
     for aim, random in ((hidden, False), (answer, False), (hidden, True)):
-        seeded = make_operation(aim.name, aim.config.replace(seed=seed), **aim.options)
-        cases = Cases(seeded, Recipe(count=JUDGING_CASES, random=random)).batch(0, JUDGING_CASES)[0]
+        cases = fresh_cases(aim, seed, JUDGING_CASES, random)
         results = [evaluate_batch(operation, cases) for operation in (hidden, answer)]
-        count += int(mismatches(hidden, *results).sum())
-    return count
+        found.append(cases[mismatches(hidden, *results)])
+    differing = np.concatenate(found)
+    if has_own_bits and len(differing):
+        return differences_in_frequency(hidden, answer, seed, differing)
+    return len(differing)
 
 
-def differences_in_frequency(hidden, answer, seed, repeats=100):
+def fresh_cases(operation, seed, count, random=False):
+    config = operation.config.replace(seed=seed)
+    seeded = make_operation(operation.name, config, **operation.options)
+    return Cases(seeded, Recipe(count=count, random=random)).batch(0, count)[0]
+
+
+def differences_in_frequency(hidden, answer, seed, cases, repeats=100):
     """Count the cases in which the two give the median result at rates five sigma apart."""
-    seeded = make_operation(hidden.name, hidden.config.replace(seed=seed), **hidden.options)
     width = field_count([port for port in hidden.inputs if port.role != "random"])
-    cases = Cases(seeded, Recipe(count=300)).batch(0, 300)[0][:, :width].repeat(repeats, axis=0)
-    results = [ModelBox(x, seed + n).run(x, cases) for n, x in enumerate((hidden, answer))]
-    middle = np.sort(results[0].reshape(300, repeats, -1), axis=1)[:, repeats // 2]
-    ours, theirs = (
-        mismatches(hidden, middle.repeat(repeats, axis=0), x).reshape(300, repeats).mean(axis=1)
-        for x in results
-    )
+    repeated, shape = cases[:, :width].repeat(repeats, axis=0), (len(cases), repeats, -1)
+    results = [ModelBox(x, seed + n).run(x, repeated) for n, x in enumerate((hidden, answer))]
+    middle = np.sort(results[0].reshape(shape), axis=1)[:, repeats // 2].repeat(repeats, axis=0)
+    ours, theirs = (mismatches(hidden, middle, x).reshape(shape).mean(axis=1) for x in results)
     return int((abs(ours - theirs) > 5 * (0.5 / repeats) ** 0.5).sum())
 
 
@@ -254,7 +259,8 @@ def trial(number):
     if not found.fits:
         return hidden, found, seconds, "no fit"
     answer = make_operation(hidden.name, Config(**found.to_dict()["config"]), **found.options)
-    is_same = not differences(hidden.operation(), answer, seed=10**6 + number)
+    has_own_bits = "random_bits" not in hidden.told and bool(hidden.operation().random_ports)
+    is_same = not differences(hidden.operation(), answer, 10**6 + number, has_own_bits)
     return hidden, found, seconds, "same" if is_same else "differs"
 
 

@@ -33,6 +33,14 @@ def test_the_judge_tells_near_configs_apart():
     assert differences(hidden, answer, seed=1) > 0
 
 
+def test_the_judge_tells_frequencies_apart():
+    hidden, answer = (
+        make_operation("round", Config(random_bits=8), to="e2m1", rounding=mode)
+        for mode in ("stochastic", "stochastic_equal")
+    )
+    assert differences(hidden, answer, seed=1, has_own_bits=True) > 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["quantize", "block-dot"])
 def test_no_fault_in_the_catalogue_would_pass_for_the_model(name):
