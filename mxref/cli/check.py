@@ -1,7 +1,7 @@
 """mxref check."""
 
+import os
 import shlex
-from pathlib import Path
 
 import click
 import cloup
@@ -68,16 +68,17 @@ def check_command(
         raise click.UsageError(
             "Missing argument 'RESULTS': a file of result lines, or - for stdin."
         )
-    if junit and explain is not None:
+    if junit is not None and explain is not None:
         raise click.UsageError("--explain shows one case, so it writes no --junit report.")
     suite, tolerance = open_suite(folder), Tolerance(strict, ulps, ignore)
     tolerance.validate(suite.operation)
     if explain is not None:
         return _explain(suite, results, explain, tolerance, as_json)
     assert results is not None
-    if junit:
+    if junit is not None:
+        refuse_existing(junit, force=True)
         suite.refuse_own_file(junit)
-        if Path(junit).resolve() == Path(results).resolve():
+        if os.path.realpath(junit) == os.path.realpath(results):
             raise MxrefError(f"the report would overwrite {results}; choose another name")
         refuse_existing(junit, force)
     with open_source(results) as stream:

@@ -1,5 +1,6 @@
 """The `mxref` command: its subcommands, and how errors become exit statuses."""
 
+import io
 import os
 import signal
 import sys
@@ -109,6 +110,8 @@ def main() -> None:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # Closed by a caller that wants only the status.
             setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name can hold any character.
     # An orderly exit lets a half-written output be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -31,7 +31,7 @@ from mxref.scalar.array import ValueArray, as_array
 from mxref.scalar.formats import Format
 from mxref.scalar.names import get_format
 from mxref.scalar.value import to_real
-from mxref.storage.reading import PathName, open_source
+from mxref.storage.reading import PathName, open_source, path_text
 
 _NAMES_SHOWN: Final = 20
 
@@ -67,7 +67,8 @@ def load(
     hints = Hints(decimal_comma=decimal_comma, header=header, packing=packing)
     how, scale_entry = Arrangement(packing, swizzled), None
     if scales is not None:
-        with _opened(scales, hints, matrix) as (file, name):
+        # As a vector, a column of scales would make the rows of elements pass for one long row.
+        with _opened(scales, hints, matrix=True) as (file, name):
             scale_entry = file.codes(file.choose(name, as_arrays=True))
     with _opened(path, hints, matrix) as (file, name):
         name = file.choose(name, as_arrays=scales is not None or codes_of is not None)
@@ -218,12 +219,6 @@ def _as_configured(q: Quantized, config: Config) -> Quantized:
     if q.tensor_scale is not None and q.tensor_scale != factor:
         raise MxrefError(f"it has a tensor scale of its own, {q.tensor_scale}")
     return with_tensor_scale(q, factor)
-
-
-def path_text(path: object) -> str:
-    if not isinstance(path, str | os.PathLike):
-        raise MxrefError(f"a path must be text or a Path, not {brief(path)}")
-    return os.fsdecode(path)
 
 
 def _split(text: str) -> tuple[str, str | None]:

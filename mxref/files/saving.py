@@ -13,9 +13,8 @@ from mxref.files.contents import HEADER, Entry
 from mxref.files.header import Record, write_header
 from mxref.files.kinds.table import GGUF, JSON, NPY, NPZ, SAFETENSORS, SUFFIXES, Kind
 from mxref.files.layouts import LAYOUTS, OWN, Arrangement, fitted_to, layout_name, spread
-from mxref.files.loading import path_text
 from mxref.scalar.array import as_array
-from mxref.storage.reading import PathName
+from mxref.storage.reading import PathName, path_text
 from mxref.storage.writing import new_file
 
 _NAMED: Final = re.compile(
@@ -83,7 +82,7 @@ def save(
 
 def target_of(path: PathName, has_codes: bool, layout: str = OWN, is_many: bool = False) -> Target:
     """Choose the kind that the suffix names or, failing that, one that can hold the tensor."""
-    text = path_text(path)
+    text = path_text(path, "output")
     named = _NAMED.fullmatch(text)
     file, name = named.groups() if named else (text, None)
     kind = SUFFIXES.get(Path(file).suffix.lower())

@@ -2,20 +2,20 @@
 
 import codecs
 import json
+import os
 import re
 import sys
 import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from io import BufferedIOBase
-from os import PathLike
 from pathlib import Path
 from typing import Any, Final, TypeAlias, cast
 
 from mxref.errors import MxrefError, brief
 from mxref.limits import MAX_LINE_LENGTH, MAX_SETTINGS_BYTES
 
-PathName: TypeAlias = str | PathLike[str]
+PathName: TypeAlias = str | os.PathLike[str]
 
 _CHUNK: Final = 1 << 18
 _LINE_END: Final = re.compile(r"\r\n|\r|\n")
@@ -27,15 +27,33 @@ _MARKS: Final = (
 )
 
 
+def path_text(path: object, role: str = "input") -> str:
+    """Return a path as text, unless no file could have it."""
+    if not isinstance(path, str | os.PathLike):
+        raise MxrefError(f"a path must be text or a Path, not {brief(path)}")
+    text = os.fsdecode(path)
+    if not text:  # Often an unset shell variable. Path would read it as the current folder.
+        raise MxrefError(f"the name of the {role} is empty")
+    if "\0" in text:
+        raise MxrefError(f"the path {brief(text)} has a null character")
+    return text
+
+
+@contextmanager
+def os_errors(action: str) -> Iterator[None]:
+    """Report a failure of the system as mxref's own error: cannot `action`, and why."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise MxrefError(f"cannot {action}: {error.strerror or error}") from None
+
+
 @contextmanager
 def open_input(path: PathName) -> Iterator[BufferedIOBase]:
-    """Open a file for reading, with mxref's own error if that fails."""
-    try:
-        stream = Path(path).open("rb")  # noqa: SIM115
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise MxrefError(f"cannot read {path}: {reason}") from None
-    with stream:
+    """Open a file, with mxref's own error if that fails or a read does."""
+    with os_errors(f"read {path}"), Path(path_text(path)).open("rb") as stream:
         yield stream
 
 

@@ -171,6 +171,13 @@ def test_bare_codes():
             load("x.npz:pairs", **options)
 
 
+def test_a_column_of_scales_leaves_the_rows_of_a_matrix_apart():
+    Path("elements.txt").write_text("1 2\n3 4\n")
+    Path("scales.txt").write_text("127\n128\n")
+    q = load("elements.txt", scales="scales.txt", config=Config(element="e2m1", block_size=2))
+    assert mxref.dequantize(q) == [[0.5, 1], [3, 4]]
+
+
 def test_swizzled_scales_that_fill_their_tiles_are_not_taken_for_plain():
     np.savez("x.npz", e=np.zeros((128, 128), np.uint8), s=np.zeros(512, np.uint8))
     with pytest.raises(MxrefError, match="--swizzled"):

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Final, NamedTuple
 
 from mxref.errors import MxrefError, unknown
 from mxref.storage.reading import PathName
-from mxref.storage.writing import new_file
+from mxref.storage.writing import is_device, new_file, refuse_existing
 from mxref.suites.exports.arrays import write_npz
 from mxref.suites.exports.header import write_header
 from mxref.suites.exports.packing import Packing
@@ -68,9 +68,9 @@ def export(
     if not isinstance(out, str | PathLike):
         write(source, out)
         return about | {"files": []}
-    is_device = Path(out).exists() and not Path(out).is_file()
-    files = [str(out)] + [f"{out}.json"] * (is_packed and not is_device)
+    files = [str(out), f"{out}.json"] if is_packed and not is_device(out) else [str(out)]
     for file in files:
+        refuse_existing(file, force=True)
         suite.refuse_own_file(file)
     with ExitStack() as stack:
         drafts = [stack.enter_context(new_file(file, force)) for file in files]

@@ -8,7 +8,7 @@ from mxref.progress import track
 from mxref.scalar.array import Array
 from mxref.suites.exports.packing import Packing
 from mxref.suites.ports import Port
-from mxref.suites.suite import Batch, Suite, batch_size
+from mxref.suites.suite import Batch, Suite
 
 EXPORT_VERSION: Final = 1
 LIMB_BITS: Final = 64
@@ -38,8 +38,7 @@ class Source:
         return port in self.suite.operation.inputs
 
     def batches(self) -> Iterator[Batch]:
-        total = -(-self.suite.count // batch_size(self.suite.operation))
-        yield from track(self.suite.batches(), "Exporting", total)
+        yield from track(self.suite.batches(), "Exporting", self.suite.batch_count)
 
     def codes(self, batch: Batch, port: Port) -> Array:
         return (batch.inputs if self.is_input(port) else batch.expected)[:, port.columns]
