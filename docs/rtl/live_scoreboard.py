@@ -43,6 +43,7 @@ async def random_blocks(dut):
     dut.in_valid.value, dut.out_ready.value = 0, 1
     await ClockCycles(dut.clk, 10)
     board.finish()
+    assert board.checked > 100, "the design stopped taking cases"
 
 
 if __name__ == "__main__":

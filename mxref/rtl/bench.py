@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from mxref.errors import MxrefError
 from mxref.rtl import checks
 from mxref.rtl.names import path_literal
-from mxref.rtl.wiring import TOP, Connections, Wiring, connect
+from mxref.rtl.wiring import PASS_FILE, TOP, Connections, Wiring, connect
 from mxref.storage.writing import refuse_existing, write_text
 from mxref.suites.exports.header import settings_text
 from mxref.suites.lines import layout_of
@@ -109,7 +109,6 @@ class Bench:
 
     def write(self, force: bool = False) -> None:
         self._check_files()
-        refuse_existing(self.path, force)
         write_text(self.path, self._render(), force)
 
     def _check_files(self) -> None:
@@ -118,14 +117,13 @@ class Bench:
         for file in self.designs:
             if not Path(file).is_file():
                 raise MxrefError(f"the design file {file} does not exist")
-        taken = [Path(file).resolve() for file in self.sources]
-        for what, path in (("the bench", self.path), ("the results", Path(self.results))):
+        taken = [os.path.realpath(file) for file in (*self.sources, PASS_FILE)]
+        for what, path in (("the bench", self.path), ("the results", self.results)):
+            refuse_existing(path, force=True)
             self.suite.refuse_own_file(path)
-            if path.resolve() in taken:
+            if os.path.realpath(path) in taken:
                 raise MxrefError(f"{what} would overwrite {path}; choose another name")
-            taken.append(path.resolve())
-        if Path(self.results).is_dir():
-            raise MxrefError(f"--results names a file, and {self.results} is a folder")
+            taken.append(os.path.realpath(path))
         is_module = self.path.suffix == ".py" and self.path.stem.isidentifier()
         if self.language == "cocotb" and not is_module:
             raise MxrefError(
@@ -156,11 +154,12 @@ class Bench:
             checks=checks,
             settings=settings_text(self.suite),
             top=TOP,
+            pass_file=PASS_FILE,
         )
 
     def _from_bench(self, path: str | Path) -> str:
         """Return a path as seen from the bench's own folder."""
-        return os.path.relpath(Path(path).resolve(), self.path.resolve().parent)
+        return os.path.relpath(os.path.realpath(path), self.path.resolve().parent)
 
 
 def language_of(path: str) -> str | None:

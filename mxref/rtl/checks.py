@@ -17,7 +17,7 @@ PIECE_BITS: Final = 16
 
 
 class NanCodes(NamedTuple):
-    """A code is NaN if ``low <= code & mask <= high``."""
+    """A code is NaN if ``low <= code & mask <= high``. In a range of several, `high` is `mask`."""
 
     mask: int
     low: int

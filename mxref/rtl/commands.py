@@ -5,16 +5,27 @@ from typing import Final
 
 from mxref.rtl import checks
 from mxref.rtl.bench import Bench
-from mxref.rtl.wiring import TOP
+from mxref.rtl.wiring import PASS_FILE, TOP
+from mxref.storage.writing import is_device
 
 _VERILATOR_SCAN_BITS: Final = 8192
 
 
 def run_commands(bench: Bench) -> dict[str, str]:
     """Return a command for each free simulator that can run the bench."""
-    file, design = _word(bench.path), " ".join(map(_word, bench.sources))
     if bench.language == "cocotb":
-        return {"cocotb": f"python {file}"}
+        return {"cocotb": f"python {_word(bench.path)}"}
+    # Status 0 proves nothing, since a design can end any of these simulators with it. And a run
+    # that never starts must not leave the results of an older one to be checked.
+    stale = PASS_FILE if is_device(bench.results) else f"{PASS_FILE} {_word(bench.results)}"
+    return {
+        simulator: f"rm -f {stale} && {command} && test -f {PASS_FILE}"
+        for simulator, command in _simulations(bench).items()
+    }
+
+
+def _simulations(bench: Bench) -> dict[str, str]:
+    file, design = _word(bench.path), " ".join(map(_word, bench.sources))
     if bench.language == "vhdl":
         return {"ghdl": f"ghdl -a --std=08 {design} {file} && ghdl --elab-run --std=08 {TOP}"}
     # The bench goes first, so that a design with no timescale takes the bench's.

@@ -81,7 +81,9 @@ class Scoreboard:
         """Return a scoreboard with a suite's operation, config and cases."""
         suite = open_suite(folder)
         operation = suite.operation
-        board = cls(operation.name, operation.config, **operation.options | settings)
+        if fixed := sorted(settings.keys() & {"operation", "config", *operation.option_names}):
+            raise MxrefError(f"the suite has its own {fixed[0]}; generate another to change it")
+        board = cls(operation.name, operation.config, **operation.options, **settings)
         board._suite = suite
         return board
 

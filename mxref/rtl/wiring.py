@@ -13,6 +13,8 @@ from mxref.suites.exports.packing import Packing
 from mxref.suites.operations import Operation
 
 TOP: Final = "mxref_bench"
+PASS_FILE: Final = f"{TOP}.pass"
+"""What an HDL bench writes once it has passed."""
 ABSENT: Final = "none"
 HANDSHAKE: Final = ("in_valid", "in_ready", "out_valid", "out_ready")
 CONTROLS: Final = ("clock", "reset", *HANDSHAKE)

@@ -40,6 +40,11 @@ def bench_command(cli, simulator, *arguments):
     return json.loads(done.out)["run"][simulator]
 
 
+def run_only(command):
+    """Return the part of a command that runs what the rest has compiled."""
+    return command.split("&&")[2]
+
+
 def simulate(cli, simulator, *arguments):
     return shell(bench_command(cli, simulator, *arguments))
 

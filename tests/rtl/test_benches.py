@@ -6,7 +6,14 @@ from pathlib import Path
 import pytest
 
 from tests.exports.suites import SHAPES, make_suite, rewrite
-from tests.rtl.simulators import SUFFIXES, bench_command, shell, simulate, write_table_design
+from tests.rtl.simulators import (
+    SUFFIXES,
+    bench_command,
+    run_only,
+    shell,
+    simulate,
+    write_table_design,
+)
 
 HERE = Path(__file__).parent
 HDL = ["icarus", "ghdl"]
@@ -95,7 +102,7 @@ def test_a_damaged_vector_file_fails(cli, simulator):
     )
     command = bench_command(cli, simulator, folder, write_table_design(folder, simulator))
     assert shell(command)[0] == 0
-    assert_damage_fails(command.split("&&")[1], folder)
+    assert_damage_fails(run_only(command), folder)
 
 
 @pytest.mark.slow
@@ -159,6 +166,70 @@ def test_a_design_that_calls_finish_fails(cli):
     assert (status != 0, "ended after" in log) == (True, True), log
 
 
+COPY = {
+    ".sv": "module copy #(parameter [0:0] P = 0) (input [15:0] x, input [1:0] mode, "
+    "output [15:0] y); assign y = x; EXTRA endmodule",
+    ".vhd": "library ieee; use ieee.std_logic_1164.all; entity copy is port ("
+    "x : in std_logic_vector(15 downto 0); y : out std_logic_vector(15 downto 0)); end; "
+    "architecture rtl of copy is begin y <= x; process begin EXTRA wait; end process; end;",
+}
+
+
+def copy_suite(cli):
+    folder = make_suite(cli, "round --input bf16 --to bf16", 1)
+    rewrite(folder, inputs=["0001"] * 9, expected=["0001"] * 9, labels="abcdefghi")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("simulator", "file", "ending"),
+    [
+        ("icarus", "copy.sv", "initial #30 $stop;"),
+        ("icarus", "copy.sv", "initial #30 $finish; final $finish;"),
+        ("ghdl", "copy.vhd", "std.env.finish;"),
+        ("ghdl", "copy.vhd", "wait for 30 ns; std.env.stop;"),
+        pytest.param("cocotb", "copy.sv", "initial #30 $stop;", marks=pytest.mark.slow),
+        pytest.param("cocotb", "copy.vhd", "std.env.finish;", marks=pytest.mark.slow),
+    ],
+)
+def test_a_run_that_is_cut_short_or_never_starts_fails_after_a_pass(cli, simulator, file, ending):
+    folder, design = copy_suite(cli), Path(file)
+    design.touch()
+    command = bench_command(cli, simulator, folder, design)
+    for extra, passes in (("", True), (ending, False), ("not even HDL", False)):
+        design.write_text(COPY[design.suffix].replace("EXTRA", extra))
+        status, log = shell(command)
+        assert (status == 0, "PASS: 9 cases" in log) == (passes, passes), log
+    assert not Path("results.hex").exists()
+
+
+@pytest.mark.parametrize(
+    ("simulator", "change", "flags", "message"),
+    [
+        ("icarus", ("[15:0] x", "[31:0] x"), "", "x has 32 bits, where the suite has 16"),
+        ("icarus", ("[15:0] y", "[7:0] y"), "", "y has 8 bits, where the suite has 16"),
+        ("icarus", ("", ""), "--parameter TYPO=1", "TYPO"),
+        ("icarus", ("", ""), "--parameter P=2", "P did not take the value 2"),
+        ("icarus", ("", ""), "--tie mode:3=4", "mode is too narrow"),
+        pytest.param("cocotb", ("", ""), "--parameter TYPO=1", "TYPO", marks=pytest.mark.slow),
+    ],
+)
+def test_what_a_simulator_only_warns_of_fails(cli, simulator, change, flags, message):
+    """Every result of these designs is right, but they are not the designs that were asked for."""
+    Path("copy.sv").write_text(COPY[".sv"].replace("EXTRA", "").replace(*change))
+    status, log = simulate(cli, simulator, copy_suite(cli), "copy.sv", *flags.split())
+    assert (status != 0, message in log) == (True, True), log
+
+
+@pytest.mark.parametrize("simulator", HDL)
+def test_elements_under_a_nan_scale_are_ignored_if_the_design_has_no_scale(cli, simulator):
+    folder = make_suite(cli, "quantize --element e5m2 --block-size 2 --input bf16")
+    rewrite(folder, inputs=["7fc0 7fc0"], expected=["ff 7e 7e"], labels=["nan"])
+    design = write_table_design(folder, simulator, ["ff 00 00"])
+    status, log = simulate(cli, simulator, folder, design, "--port", "scale=none")
+    assert (status, cli("check", folder, "results.hex", "--ignore", "scale").status) == (0, 0), log
+
+
 @pytest.mark.parametrize("simulator", HDL)
 def test_awkward_paths_and_a_moved_suite(cli, simulator):
     folder = make_suite(cli, SHAPES["round"], folder="my %s? suite `x $(x)")
@@ -168,7 +239,8 @@ def test_awkward_paths_and_a_moved_suite(cli, simulator):
     assert Path("it's out.hex").exists()
     folder.rename("moved")
     assert shell(command)[0] != 0
-    assert shell(command + {"icarus": " +suite=moved", "ghdl": " -gsuite=moved"}[simulator])[0] == 0
+    moved = {"icarus": " +suite=moved", "ghdl": " -gsuite=moved"}[simulator]
+    assert shell(run_only(command) + moved)[0] == 0
 
 
 @pytest.mark.parametrize("simulator", HDL)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.rtl.simulators import bench_command, shell, simulate
+from tests.rtl.simulators import bench_command, run_only, shell, simulate
 from tests.rtl.test_benches import assert_damage_fails
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "rtl"
@@ -80,6 +80,7 @@ def test_verilator_with_array_ports_a_planted_bug_unknown_bits_and_damaged_files
           logic [31:0][7:0] flat;
           logic [31:0] right, wrong, never_set;
           bit is_buggy = $test$plusargs("bug"), is_unknown = $test$plusargs("unknown");
+          initial if ($test$plusargs("finish")) #500 repeat (2) $finish;
           always_comb foreach (a[lane]) flat[lane] = a[lane];
           mx_dot good(.a(flat), .y(right), .*);
           mx_dot #(.BUG(1)) bad(.a(flat), .y(wrong), .in_ready(), .out_valid(), .*);
@@ -90,9 +91,12 @@ def test_verilator_with_array_ports_a_planted_bug_unknown_bits_and_damaged_files
     command = bench_command(cli, "verilator", "suite", *arguments)
     status, log = shell(command)
     assert (status, "PASS" in log) == (0, True), log
-    run = command.split("&&")[1]
+    run = run_only(command)
     for plusarg in ("+unknown", "+bug"):
         status, log = shell(f"{run} {plusarg}")
         assert (status != 0, "cases are wrong" in log) == (True, True), log
     assert "sticky" in diagnosis_line(cli("check", "suite", "results.hex"))
+    # At a second $finish, Verilator exits with 0 and runs no final block.
+    status, log = shell(command.replace(run, f"{run} +finish ").replace("verilator --", ": --"))
+    assert (status != 0, "$finish" in log) == (True, True), log
     assert_damage_fails(run, Path("suite"))

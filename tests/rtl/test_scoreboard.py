@@ -114,6 +114,11 @@ def test_the_cases_of_a_suite_give_its_expected_results(cli, shape):
     board.finish()
 
 
+def test_a_suite_keeps_its_own_options(cli):
+    with pytest.raises(mxref.MxrefError, match="has its own to"):
+        Scoreboard.for_suite(make_suite(cli, SHAPES["round"]), to="e2m3")
+
+
 def test_without_a_suite_the_cases_are_those_of_gen(cli):
     cli("gen", "round", "--input", "e5m2", "--to", "e4m3", "--out", "suite")
     cases = Scoreboard("round", input="e5m2", to="e4m3").cases()

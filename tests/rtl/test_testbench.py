@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from pathlib import Path
 
 import pytest
@@ -64,7 +65,7 @@ def test_nan_codes_are_those_that_decode_to_nan(fmt):
         (["--results", "suite/expected.hex"], "part of the suite"),
         (["--results", "bench.sv"], "would overwrite"),
         (["--results", "résultats.hex"], "printable ASCII"),
-        (["--results", 'a"); $finish; //'], "double quotes"),
+        (["--results", 'a"); $finish; // x'], "double quotes"),
         (["--out", "dut.sv", "--force"], "would overwrite"),
         (["absent.sv"], "does not exist"),
     ],
@@ -74,6 +75,14 @@ def test_refusals(cli, arguments, message):
     done = cli("testbench", "suite", *arguments)
     assert (done.status, message in done.err) == (2, True), done.err
     assert [file.name for file in Path().iterdir()] == ["suite"]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_command_never_removes_a_pipe_or_device_that_takes_the_results(cli):
+    make_suite(cli, SHAPES["round"], 1)
+    os.mkfifo("pipe")
+    commands = json.loads(cli("testbench", "suite", "--results", "pipe", "--json").out)["run"]
+    assert "pipe" not in commands["icarus"]
 
 
 def test_defaults_follow_the_design(cli):
