@@ -74,6 +74,10 @@ def fractions(texts):
         "0.1 -2.5 3;\n4 0.005 -600;\n",
         "[[ 0.1 -2.5\n   3. ]\n [ 4.  0.005\n -600. ]]\n",
         "array([[0.1, -2.5, 3.],\n       [4., 0.005, -600.]], dtype=float32)\n",
+        "tensor([[0.1, -2.5, 3.],\n [4., 0.005, -600.]], device='cuda:0', requires_grad=True)\n",
+        "[[np.float32(0.1), np.float64(-2.5), np.int8(3)], [4, 0.005, -600]]\n",
+        "#X,Y,Z\n#NOTE\n" + CLEAN,
+        "6x1 in all\n" + CLEAN,
         "[0.1, -2.5, 3]\n[4, 0.005, -600]\n",
         "# name: A\n# type: matrix\n# rows: 2\n# columns: 3\n 0.1 -2.5 3\n 4 0.005 -600\n",
         '{"note": "x", "seed": 1, "columns": ["a"], "w": [[0.1, -2.5, "3"], [4, 5e-3, -600]]}',
@@ -103,7 +107,16 @@ def test_variants_of_one_matrix(read, text):
             (f"{bad}\n2\n", "line 1")
             for bad in ["N/A", "#N/A", "#DIV/0!", "O.5", "1..2", "$5", "-"]
         ),
-        ("1\n#VALUE!\n2\n", "line 2"),
+        *(
+            (f"1.5,2\n{bad},3\n4,5\n", "line 2, column 1")
+            for bad in ["#VALUE!", "#NV", "#N/D", "#¡DIV/0!", "#ЧИСЛО!", "#¿NOMBRE?", "###"]
+        ),
+        ("1.5\t#NV\n4\t#NV\n", "line 1, column 2"),
+        ("     a    b\n0  1.5  2.5\n1  3.5  4.5\n", "labels or data"),
+        ("A = [[1 2], [3 4]; [5 6], [7 8]]", "side by side"),
+        ("# name: A\n# type: matrix\n# rows: 3\n# columns: 2\n 1 2\n 3 4\n", "3 rows, but has 2"),
+        ("A =\n 1x3 single row vector\n Columns 1 through 2\n 1 2\n", "3 columns, but has 2"),
+        ("A = 3x2\n 1 2\n 3 4\n", "3 rows, but has 2"),
         ("50 %\n60 %\n", "line 1"),
         ("1 2\n3 4\nTotal 6\n", "line 3"),
         ("1_000\n", "line 1"),
@@ -151,6 +164,7 @@ def test_doubt_is_an_error(read, text, message):
 def test_options_settle_doubts(read):
     assert exact(read("0,5\n1,25\n3\n", decimal_comma=True)) == [0.5, 1.25, 3]
     assert exact(read("0,5\n1,25\n", decimal_comma=False)) == [[0, 5], [1, 25]]
+    assert exact(read("1,2;\n3,4;\n", decimal_comma=False)) == [[1, 2], [3, 4]]
     assert exact(read("0,1\n0.5,1.5\n", header=True)) == [0.5, 1.5]
     assert exact(read("0,1\n0.5,1.5\n", header=False)) == [[0, 1], [0.5, 1.5]]
     assert exact(read("a,b\n0,5\n1,25\n")) == [[0, 5], [1, 25]]
@@ -161,6 +175,7 @@ def test_options_settle_doubts(read):
     [
         ("1,2\n3,4\n", [[1, 2], [3, 4]]),
         ("1.5,2\n,\n3,4\n", [[1.5, 2], [3, 4]]),
+        ("1,5;\n2,5;\n", [1.5, 2.5]),
         ("0\n0.5", [0, 0.5]),
         ("about 0.5\n1\n2", [1, 2]),
     ],

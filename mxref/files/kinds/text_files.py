@@ -20,14 +20,22 @@ from mxref.scalar.value import to_real
 from mxref.storage.reading import open_input, text_lines
 
 _INVISIBLE: Final = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-# A spreadsheet's #N/A or ##### stands for a number, and "50 %" is not 50.
+# What follows the # that a spreadsheet writes in place of a number: as in #DIV/0!, #N/A or their
+# translations, or ##### in a narrow column. To take these for comments would drop their rows.
+_FAILED_CELL: Final = (
+    r"[^\sa-z#!?]{1,20}[!?]|(?:[^\Wa-z0-9]/[^\Wa-z0-9]|NV|YOK|GETTING_DATA)\b"
+    r"|#+[,;\t]\s*[-0-9#]|#+$"
+)
+# Within a line, % starts a comment only before a word: "50 %" is not 50.
 _COMMENT: Final = re.compile(
-    r"(?:^|(?<=\s))(?:#(?![A-Z/0]+[!?]|N/A|#+[,;\t]\s*[-0-9#]|#+$)|//|%\s*[A-Za-z])|^\s*(?:%|>>|#+$)"
+    rf"(?:^|(?<=\s))(?:#(?!{_FAILED_CELL})|//|%\s*[A-Za-z])|^\s*(?:%|>>|#+$)"
 )
 _ASSIGNMENT: Final = re.compile(r"\s*(?!sep=)([A-Za-z_][\w.]*(?:\([:,0-9 ]+\))?)\s*=(.*)")
-_OCTAVE: Final = re.compile(r"[#%] (name|type|ndims): (.*)")
+_OCTAVE: Final = re.compile(r"[#%] (name|type|ndims|rows|columns): (.*)")
 _PLAIN_TYPES: Final = re.compile(r"(?:global )?(?:float |bool )?(?:matrix|scalar)|u?int\d+ scalar")
-_SIZE: Final = re.compile(r"[1-9][0-9]*[x\N{MULTIPLICATION SIGN}\ufffd][0-9]+(?: [a-z][a-z0-9 ]*)?")
+_SIZE: Final = re.compile(
+    r"(?P<rows>[1-9][0-9]*)[x\N{MULTIPLICATION SIGN}\ufffd](?P<columns>[0-9]+)(?: [a-z][a-z0-9 ]*)?"
+)
 _FACTOR: Final = re.compile(r"([0-9.]+(?:e[-+]?[0-9]+)?)\s+\*|Common scale factor is (\S+)")
 _PANEL: Final = re.compile(r"Columns? ([0-9]{1,9})(?: (?:through|and|to) ([0-9]{1,9}))?:?")
 
@@ -37,6 +45,8 @@ class _Variable:
     name: str
     lines: list[Line] = field(default_factory=list)
     problem: MxrefError | None = None
+    stated: dict[str, str] = field(default_factory=dict)
+    """The numbers of rows and columns, if the file gives them."""
 
 
 def open_text(path: Path, hints: Hints) -> Contents:
@@ -101,6 +111,8 @@ def _is_title(line: Line) -> bool:
 def _note_octave_field(variables: list[_Variable], line: Line, key: str, value: str) -> None:
     if key == "name":
         variables.append(_Variable(value))
+    elif key in ("rows", "columns"):
+        variables[-1].stated[key] = value
     elif variables[-1].name and (key == "ndims" or not _PLAIN_TYPES.fullmatch(value)):
         variables[-1].problem = variables[-1].problem or line.error(
             "Octave does not write this kind of variable as a table; save it with -v7"
@@ -112,7 +124,9 @@ def _assigned(line: Line) -> list[_Variable]:
     if "=" not in line.text or not (assignment := _ASSIGNMENT.fullmatch(line.text)):
         return []
     name, rest = assignment[1], Line(line.number, assignment[2].strip())
-    if not rest.text or _SIZE.fullmatch(rest.text):
+    if size := _SIZE.fullmatch(rest.text):
+        return [_Variable(name, stated=size.groupdict())]
+    if not rest.text:
         return [_Variable(name)]
     if OPENING.match(rest.text):
         return [_Variable(name, [rest])]
@@ -123,9 +137,9 @@ def _assigned(line: Line) -> list[_Variable]:
 def _read(variable: _Variable, hints: Hints) -> ValueArray:
     if variable.problem:
         raise variable.problem
-    lines, numbers, factor = variable.lines, Numbers(), None
-    if len(lines) > 1 and _SIZE.fullmatch(lines[0].text.strip()):
-        lines = lines[1:]
+    lines, stated, factor = variable.lines, variable.stated, None
+    if len(lines) > 1 and (size := _SIZE.fullmatch(lines[0].text.strip())):
+        lines, stated = lines[1:], size.groupdict()
     for index, line in enumerate(lines):
         if scaled := _FACTOR.fullmatch(line.text.strip()):
             factor, lines = _factor(line, scaled[1] or scaled[2]), lines[index + 1 :]
@@ -136,7 +150,14 @@ def _read(variable: _Variable, hints: Hints) -> ValueArray:
             break
     if not lines:
         raise MxrefError("it holds no numbers")
-    rows = _read_panels(lines, hints, numbers)
+    rows = _read_panels(lines, hints, Numbers())
+    for side, count in (("rows", len(rows)), ("columns", len(rows[0]))):
+        # With no name, what looks like a size may be only a title.
+        if variable.name and stated.get(side, str(count)) != str(count):
+            raise MxrefError(
+                f"{variable.name} is said to have {stated[side][:20]} {side}, but has {count}; is "
+                "the file cut short?"
+            )
     cells: Iterable[Real | float] = chain.from_iterable(rows)
     if factor is not None:
         cells = (multiply(to_real(x), factor) for x in cells)

@@ -11,9 +11,12 @@ from mxref.scalar.array import ValueArray, as_array
 
 # A bracket before a word, as in a unit such as [mV], opens no array.
 OPENING: Final = re.compile(
-    r"\s*(?:(?:[a-z]+\.)?(?:array|tensor)\()?(?=\[\s*(?:[^a-z\s]|nan|inf|$))", re.IGNORECASE
+    r"\s*(?:(?:[a-z]+\.)?(?:array|tensor)\()?(?=\[\s*(?:[^a-z\s]|nan|inf|np\.|$))", re.IGNORECASE
 )
-_CLOSING: Final = re.compile(r"(?:(?:,\s*|^\s*)dtype=[\w.]+)?\)\s*$")
+_CLOSING: Final = re.compile(
+    r"(?:(?:,\s*|^\s*)(?:dtype|device|requires_grad|grad_fn)=[^,\s)]+){0,4}\)\s*$"
+)
+_NUMPY_SCALAR: Final = re.compile(r"np\.(?:float|u?int)[0-9]+\(([^()\s]+)\)")
 _TOKEN: Final = re.compile(r"[\[\];,]|[^\s\[\];,]+")
 _LINE_END: Final = "\n"
 
@@ -38,7 +41,7 @@ def _tokens(lines: Sequence[Line]) -> Iterator[tuple[Line, str]]:
     if opening and "(" in opening[0]:
         texts[-1] = _CLOSING.sub("", texts[-1])
     for line, text in zip(lines, texts, strict=True):
-        for token in (*_TOKEN.findall(text), _LINE_END):
+        for token in (*_TOKEN.findall(_NUMPY_SCALAR.sub(r"\1", text)), _LINE_END):
             yield line, token
 
 
@@ -79,6 +82,8 @@ def _are_rows(
     rows: list[list[Any]], has_semicolon: bool, is_named: bool, depth: int, start: Line
 ) -> bool:
     """Say whether line ends start rows, as in MATLAB, or only wrap a long one, as in NumPy."""
+    if has_semicolon and any(len(row) > 1 and list in map(type, row) for row in rows):
+        raise start.error("these brackets join arrays side by side; write each row out in full")
     if len(rows) < 2 or isinstance(rows[0][0], list):
         return False
     if has_semicolon or (is_named and depth == 1):

@@ -103,7 +103,12 @@ def _delimiter(body: Sequence[Line], decimal_comma: bool | None) -> str:
     texts = [_QUOTED.sub("q", line.text).strip() for line in body]
     inner = "\n".join(text.rstrip(";") for text in texts)
     is_column = all(_COMMA_DECIMAL.fullmatch(text[:-1]) and text[-1] == ";" for text in texts)
-    if ";" in inner or is_column:
+    if is_column and decimal_comma is None and all("," in text for text in texts):
+        warn(
+            f"line {body[0].number}: {brief(body[0].text)} could be a row of two integers, or one "
+            f"number with a decimal comma. It is read as one; {_CHOOSE_COMMA}"
+        )
+    if ";" in inner or (is_column and decimal_comma is not False):
         return ";"
     if "|" in inner:
         return "|"
@@ -146,14 +151,17 @@ def _without_index(rows: list[Row], heads: list[Row], header: bool | None) -> li
     width = len(body[0].cells)
     has_corner = len(names) == width > 1 and not names[0] and all(names[1:])
     has_none = len(names) == width - 1 and re.match(r'"1"\s*[^\s"][^"]*$', body[0].line.text)
-    if not (has_corner or has_none):
-        return rows
     index = [row.cells[0] for row in body]
-    if not (_counts(index, 0) or _counts(index, 1)):
+    is_index = _counts(index, 0) or _counts(index, 1)
+    if is_index and (has_corner or has_none):
+        return [Row(row.line, row.cells[1:]) for row in body]
+    # A printed data frame has only spaces above its row numbers. So may a table under a title.
+    is_indented = header is None and heads and heads[-1].line.text.startswith(_SPACE)
+    if has_corner or has_none or (is_index and is_indented and len(names) == width - 1):
         raise body[0].line.error(
             "the first column has no heading, so it could be labels or data; remove it or name it"
         )
-    return [Row(row.line, row.cells[1:]) for row in body]
+    return rows
 
 
 def _without_margins(rows: list[Row], heads: list[Row]) -> list[Row]:
