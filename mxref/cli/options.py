@@ -7,6 +7,7 @@ from typing import Any, Final, TypeVar
 import click
 import cloup
 
+from mxref.cli.output import note
 from mxref.config.config import FIELDS, PRESETS, Config, preset_settings
 from mxref.config.files import settings_in
 from mxref.errors import MxrefError
@@ -126,7 +127,7 @@ def operation_options(function: F) -> F:
 def take_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """Remove the Config flags from a command's arguments, and return the fields that were set."""
     path = flags.pop("config", None)
-    return _merged(flags, read_table(path) if path else {}, path)
+    return _merged(flags, {} if path is None else read_table(path), path)
 
 
 def take_config(flags: dict[str, Any]) -> Config:
@@ -138,7 +139,7 @@ def take_operation_settings(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Do as `take_settings` does, and also return the operation's own options that were set."""
     name, path = operation_name(name), flags.pop("config", None)
-    table = read_table(path) if path else {}
+    table = {} if path is None else read_table(path)
     stored = table.get("options") if table.get("operation") == name else None
     options = dict(stored) if isinstance(stored, dict) else {}
     own = {key: flags.pop(key) for key in _OPERATION_OPTIONS} | {"saturate": flags["saturate"]}
@@ -158,11 +159,16 @@ def take_operation(name: str, flags: dict[str, Any]) -> Operation:
 
 
 def _merged(flags: dict[str, Any], table: dict[str, Any], path: str | None) -> dict[str, Any]:
+    """Return a preset, then a file's fields, then the flags. --preset replaces the file's."""
     try:
         stored = settings_in(table, "it")
-        stored = preset_settings(stored.pop("preset", None)) | stored
+        preset = preset_settings(stored.pop("preset", None))
     except MxrefError as error:
         raise MxrefError(f"{path}: {error}") from None
-    given = {name: flags.pop(name) for name in FIELDS if name in flags}
-    preset = preset_settings(flags.pop("preset", None))
-    return preset | stored | {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name in FIELDS if (value := flags.pop(name, None)) is not None}
+    if (chosen := flags.pop("preset", None)) is not None:
+        preset = preset_settings(chosen)
+        lost = [k for k in preset if k not in given and stored.get(k, preset[k]) != preset[k]]
+        if lost:
+            note(f"{path} overrides --preset {chosen} with its own {', '.join(lost)}")
+    return preset | stored | given

@@ -16,6 +16,10 @@ from mxref.progress import watcher
 _QUIET_SECONDS: Final = 0.5
 
 
+def note(message: object) -> None:
+    click.echo(f"Note: {message}", err=True)
+
+
 def print_json(data: object) -> None:
     click.echo(json.dumps(data, indent=2, allow_nan=False))
 

@@ -14,8 +14,8 @@ from mxref.analysis.exact import short_text
 from mxref.api import dequantize, dot, explain, matmul
 from mxref.blocks.quantized import Quantized, with_length
 from mxref.cli.options import command, config_options, engine_option, json_option, take_settings
-from mxref.cli.output import print_json, print_table
-from mxref.cli.tensor_io import SEE_ALL, Results, note, reader, result_options, text_options
+from mxref.cli.output import note, print_json, print_table
+from mxref.cli.tensor_io import SEE_ALL, Results, reader, result_options, text_options
 from mxref.config.config import FIELDS, Config
 from mxref.errors import MxrefError
 from mxref.files.layouts import formats_of
@@ -119,7 +119,7 @@ def matmul_command(
     y = _matrix(read(b, matrix=True), b, transpose_b, axis=0)
     config = _config(settings, x, y)
     product = matmul(x, y, config, c=_addend(c, read), engine=engine)
-    results.give(product, engine, as_json, config=config.to_dict())
+    results.give(product, engine, as_json, config)
 
 
 def _along(q: Quantized, axis: int, ndim: int) -> Quantized:

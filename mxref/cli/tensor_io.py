@@ -12,7 +12,8 @@ import numpy as np
 from mxref.api import round_array
 from mxref.blocks.quantized import Quantized
 from mxref.cli.options import force_option, switch
-from mxref.cli.output import print_json, print_table
+from mxref.cli.output import note, print_json, print_table
+from mxref.config.config import Config
 from mxref.errors import MxrefError, true_or_false
 from mxref.files import ReadingWarning, load, save
 from mxref.files.layouts import OWN, formats_of
@@ -28,6 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 SEE_ALL: Final = "send the output to a file or a pipe to get it all"
 _EDGE_ROWS, _EDGE_COLUMNS = 10, 4
+_PRINTED_AT_ONCE: Final = 1 << 16
 
 
 def text_options(function: F) -> F:
@@ -54,10 +56,6 @@ def result_options(function: F) -> F:
         cloup.option("--codes", is_flag=True, help="Give bit patterns in place of values."),
         force_option,
     )(function)
-
-
-def note(message: object) -> None:
-    click.echo(f"Note: {message}", err=True)
 
 
 def reader(flags: dict[str, Any]) -> Callable[..., ValueArray | Quantized]:
@@ -99,7 +97,7 @@ def code_texts(codes: Array, fmt: Format) -> Array:
 class Results:
     """Takes the result options from a command's arguments, and later saves or prints by them."""
 
-    def __init__(self, flags: dict[str, Any], has_codes: bool = False) -> None:
+    def __init__(self, flags: dict[str, Any]) -> None:
         out, to, rounding = (flags.pop(name) for name in ("out", "to", "rounding"))
         self.as_codes, self.force = flags.pop("codes"), flags.pop("force")
         if rounding is not None and to is None:
@@ -110,19 +108,26 @@ class Results:
             raise MxrefError("--out needs the name of a file")
         self.out: str = "" if out in (None, "-") else out
         if self.out:
-            self.target = checked_target(self.out, self.force, has_codes)
+            checked_target(self.out, self.force, has_codes=False)
 
-    def give(self, values: ValueArray, engine: str, as_json: bool, **more: object) -> None:
+    def give(
+        self, values: ValueArray, engine: str, as_json: bool, config: Config | None = None
+    ) -> None:
+        """Save or print values. The `config` that made them is reported, and seeds --to."""
         if self.format and self.format != values.format:
-            values = round_array(values, self.format, self.rounding, engine=engine)
+            seed, bits = (config.seed, config.random_bits) if config else (0, None)
+            values = round_array(
+                values, self.format, self.rounding, seed=seed, random_bits=bits, engine=engine
+            )
         if self.as_codes and not values.format.bounded:
             raise MxrefError("exact values have no bit patterns; name a format with --to")
-        report = {"shape": values.shape, "format": values.format.name, **more}
-        if self.out:
-            save(self.out, values.codes if self.as_codes else values, force=self.force)
-            self.announce(
-                report, f"{values.format} {'codes' if self.as_codes else 'values'}", as_json
-            )
+        report: dict[str, Any] = {"shape": values.shape, "format": values.format.name}
+        if config:
+            report["config"] = config.to_dict()
+        if self.out and self.as_codes:
+            self.save(values.codes, report, f"{values.format} codes", as_json)
+        elif self.out:
+            self.save(values, report, f"{values.format} values", as_json)
         elif as_json:
             has_codes = values.format.bounded
             codes = code_texts(values.codes, values.format).tolist() if has_codes else None
@@ -130,12 +135,13 @@ class Results:
         else:
             self._print(values)
 
-    def announce(self, report: dict[str, Any], what: str, as_json: bool) -> None:
-        file, kind = self.target.file, self.target.kind.title
+    def save(self, tensor: object, report: dict[str, Any], what: str, as_json: bool) -> None:
+        save(self.out, tensor, force=self.force)
+        file, _, kind = target_of(self.out, isinstance(tensor, Quantized))
         if as_json:
-            print_json(report | {"out": file, "kind": kind})
+            print_json(report | {"out": file, "kind": kind.title})
         else:
-            click.echo(f"Wrote {shape_text(report['shape'])} {what} to {file} ({kind})")
+            click.echo(f"Wrote {shape_text(report['shape'])} {what} to {file} ({kind.title})")
 
     def _print(self, values: ValueArray) -> None:
         """Print a table that reads back as the same values, or its edges if it is on a terminal."""
@@ -148,7 +154,7 @@ class Results:
         if sys.stdout.isatty():
             self._print_edges(matrix)
             return
-        step = max(1, (1 << 16) // matrix.shape[1])
+        step = max(1, _PRINTED_AT_ONCE // matrix.shape[1])
         for start in range(0, len(matrix), step):
             click.echo("\n".join(map(" ".join, self._texts(matrix[start : start + step]))))
 

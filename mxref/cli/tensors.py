@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, Final
 
 import click
 import cloup
@@ -20,12 +20,11 @@ from mxref.cli.options import (
     json_option,
     take_settings,
 )
-from mxref.cli.output import print_json, print_table
+from mxref.cli.output import note, print_json, print_table
 from mxref.cli.tensor_io import (
     Results,
     checked_target,
     describe,
-    note,
     reader,
     result_options,
     shape_text,
@@ -41,8 +40,10 @@ from mxref.files.packing import PACKINGS
 from mxref.scalar.array import ValueArray
 from mxref.scalar.real import to_float
 from mxref.scalar.text import hex_text
+from mxref.scalar.value import Value
 
-_LANES_SHOWN = 32
+_BLOCKS_SHOWN: Final = 4
+_LANES_SHOWN: Final = 32
 _packing_option = cloup.option(
     "--packing",
     type=click.Choice(PACKINGS),
@@ -119,11 +120,11 @@ def quantize_command(
     target = checked_target(out, force, True, layout) if out else None
     x = read(file, codes_of=codes_of, matrix=axis not in (None, 0, -1))
     if isinstance(x, Quantized):
-        if settings or scales or axis is not None:
+        if settings or scales is not None or axis is not None:
             raise MxrefError(f"{file} is already quantised, as {describe(x)}; dequantize it first")
         q = x
     else:
-        given = read(scales, matrix=x.ndim > 1) if scales else None
+        given = None if scales is None else read(scales, matrix=x.ndim > 1)
         if isinstance(given, Quantized):
             raise MxrefError(f"--scales takes plain values, and {scales} is quantised")
         q = quantize(x, config, -1 if axis is None else axis, scales=given, engine=engine)
@@ -135,7 +136,7 @@ def quantize_command(
         save(out, stored, layout=layout, packing=packing, swizzled=swizzled, force=force)
         if stored.tensor_scale != q.tensor_scale:
             note(f"the tensor scale was saved as {stored.tensor_scale}, after this was measured")
-    shown = (0 if out else 4) if show is None else show
+    shown = (0 if out else _BLOCKS_SHOWN) if show is None else show
     if as_json:
         where = {"out": target.file, "kind": target.kind.title} if target else {}
         print_json(_report(q, losses, shown) | where)
@@ -183,7 +184,7 @@ def dequantize_command(
       mxref dequantize data.npy --scales scales.npy --preset mxfp4 --packing high_first
     """
     stays_quantized = flags["codes"] and not flags["to"] and not codes_of
-    read, results = reader(flags), Results(flags, stays_quantized)
+    read, results = reader(flags), Results(flags)
     settings = take_settings(flags)
     if axis is not None and scales is None:
         raise MxrefError("--axis goes with --scales; a quantised file knows its own axis")
@@ -206,8 +207,7 @@ def dequantize_command(
     elif not stays_quantized:
         results.give(decode(q, results.format, results.rounding, engine), engine, as_json)
     elif results.out:
-        save(results.out, q, force=results.force)
-        results.announce(_report(q, None, 0), "quantised values", as_json)
+        results.save(q, _report(q, None, 0), "quantised values", as_json)
     elif as_json:
         print_json(_report(q, None, q.scale_codes.size))
     else:
@@ -224,7 +224,7 @@ def _blocks(q: Quantized) -> Iterator[tuple[tuple[int, ...], Block]]:
         yield (*before, number, *after), Block(q.scales[(*before, number, *after)], tuple(lanes))
 
 
-def _code(value: Any) -> str:
+def _code(value: Value) -> str:
     return f"{value.code:0{value.format.hex_digits}x}"
 
 

@@ -34,6 +34,15 @@ def test_flags_override_a_file_which_overrides_a_preset(cli, tmp_path):
     assert cli(*command, "--element-rounding", "rne", stdin="4080 4020\n").out == "7f 6 4\n"
 
 
+def test_the_preset_flag_replaces_the_preset_of_a_file_but_not_its_fields(cli, tmp_path):
+    (tmp_path / "preset.toml").write_text('preset = "nvfp4"\n')
+    (tmp_path / "field.toml").write_text('element = "e3m2"\n')
+    for file, element, is_noted in (("preset.toml", "e5m2", False), ("field.toml", "e3m2", True)):
+        done = cli("quantize", "-", "--preset", "mxfp8_e5m2", "--config", file, stdin="1")
+        assert f"{element} with one e8m0 scale per 32" in done.out
+        assert ("overrides --preset" in done.err) == is_noted
+
+
 TINY = ["--preset", "mxfp4", "--block-size", "2"]
 
 
@@ -107,6 +116,7 @@ def test_info(cli):
         ("eval mma --device b200 --preset mxfp4", "", "name the instruction"),
         ("gen quantize --out s --block-size 1000000000000", "", "from 1 to 1048576"),
         ("gen round --out s --config none.toml", "", "cannot read none.toml"),
+        ("gen round --out s --config=", "", "is empty"),
         ("gen round --out s --shard 0/2", "", "I from 1 to N"),
     ],
 )

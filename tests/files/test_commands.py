@@ -180,6 +180,8 @@ def test_matmul(run):
         ("dot a.txt b.txt -c 0.1x", "not a number"),
         ("quantize a.txt --out=", "--out"),
         ("dequantize rows --out=", "--out"),
+        ("quantize a.txt --scales=", "is empty"),
+        ("quantize a.txt --config=", "is empty"),
         ("quantize a.txt --scales rows", "plain values"),
         ("matmul m.npy m.npy", "do not multiply"),
         ("matmul m.npy rows", "--axis 0, or give --transpose-b"),
@@ -194,6 +196,25 @@ def test_bad_usage(run, cli, line, message):
     outcome = cli(*line.split())
     assert (outcome.status, outcome.out) == (2, "")
     assert message in outcome.err
+
+
+def test_the_last_rounding_of_matmul_follows_the_seed_and_the_random_bits(run):
+    """Each product is 1 + 1/64, an eighth of the way from 1 to the next value of E4M3."""
+    np.save("rows.npy", [[1, 1 / 64]] * 200)
+    np.save("ones.npy", [1, 1])
+    line = ["matmul", "rows.npy", "ones.npy", "--to", "e4m3", "--rounding"]
+    first, second = (run(*line, "stochastic", "--seed", seed) for seed in (1, 2))
+    assert first != second
+    assert set(first.split()) == {"1", "1.125"}
+    # Two random bits add at most three quarters of a step, which never carries.
+    assert set(run(*line, "stochastic_a", "--random-bits", 2).split()) == {"1"}
+
+
+def test_the_kind_that_is_announced_is_the_one_written(run):
+    need_package("safetensors")
+    run("matmul", "a.txt", "b.txt", "--to", "e4m3", "-o", "fp8.safetensors")
+    assert run("dequantize", "fp8.safetensors", "--codes", "-o", "c", "--json")["kind"] == ".npy"
+    assert np.load("c").tolist() == [[0x60]]
 
 
 def test_doubtful_text_is_noted_or_settled(run, cli):
