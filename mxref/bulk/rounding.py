@@ -249,9 +249,9 @@ class Rounder:
         places = np.nonzero(outside if hard is None else outside & ~hard)
         given, rounded = x[places], result[places]
         positive = np.where(rounded < self.min, _TOO_NEAR_ZERO, _TOO_HIGH)
-        finite = np.where(given < 0, _TOO_LOW, np.where(given > 0, positive, _ZERO))
-        special = np.where(np.isnan(given), _NAN, np.where(given < 0, _NEG_INF, _INF))
-        kinds = np.where(np.isfinite(given), finite, special)
+        kinds = np.where(given < 0, _TOO_LOW, np.where(given > 0, positive, _ZERO))
+        kinds[given == np.inf], kinds[given == -np.inf] = _INF, _NEG_INF
+        kinds[np.isnan(given)] = _NAN
         if draws is not None:
             kinds += _KINDS * (draws[places].leading() >> draws.visible - 1)
         values, flags, unknown = (column[kinds] for column in self._ends)
