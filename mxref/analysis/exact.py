@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import gcd, lcm
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from gmpy2 import bit_scan1, mpq
@@ -14,8 +14,21 @@ from mxref.blocks.quantized import Quantized
 from mxref.blocks.tensors import tensor_factor
 from mxref.errors import MxrefError
 from mxref.scalar import real
-from mxref.scalar.array import HOST_FLOATS, Array, ValueArray, storage, to_float64, to_reals
+from mxref.scalar.array import (
+    HOST_FLOATS,
+    Array,
+    ValueArray,
+    check_room,
+    storage,
+    to_float64,
+    to_reals,
+)
+from mxref.scalar.floats import FP64
 from mxref.scalar.real import ONE, Real, dyadic, floor_log2, to_float
+
+_INT64_BITS: Final = 63
+_LONG_BITS: Final = 1 << 12  # More than any float64s need in a common unit.
+_WORKING_COPIES: Final = 16  # Of an operand's size, in products, magnitudes and partial sums.
 
 
 class NotFiniteError(MxrefError):
@@ -33,11 +46,9 @@ class Exact(NamedTuple):
 
     def times(self, other: Exact) -> Exact:
         """Multiply entry by entry."""
-        if other.steps.dtype != object:
-            return Exact(
-                with_room(self.steps, peak(other.steps)) * other.steps, self.unit * other.unit
-            )
-        return Exact(self.steps.astype(object) * other.steps, self.unit * other.unit)
+        is_long = other.steps.dtype == object
+        steps = self.steps.astype(object) if is_long else with_room(self.steps, _peak(other.steps))
+        return Exact(steps * other.steps, self.unit * other.unit)
 
     def total(self) -> mpq:
         return self.unit * int(with_room(self.steps, self.steps.size).sum())
@@ -58,20 +69,22 @@ class Exact(NamedTuple):
         return np.asarray(self.steps.reshape(-1).astype(object) * self.unit)
 
 
-def peak(steps: Array) -> int:
+def _peak(steps: Array) -> int:
     """Return the largest magnitude."""
     return max(int(steps.max(initial=0)), -int(steps.min(initial=0)))
 
 
 def with_room(steps: Array, factor: int) -> Array:
     """Return `steps` in a dtype that can hold `factor` times as much."""
-    if steps.dtype == object or max(peak(steps), 1) * factor < 1 << 63:
+    if steps.dtype == object or max(_peak(steps), 1) * factor < 1 << _INT64_BITS:
         return steps
     return steps.astype(object)
 
 
-def from_reals(reals: list[Real]) -> Exact:
+def from_reals(reals: list[Real], count: int = 1) -> Exact:
     """Return finite numbers in the largest unit that divides them all.
+
+    They are refused if they are so long that work on `count` of them would exhaust memory.
 
     >>> from_reals([mpq(3, 2), mpq(-9, 4)])
     Exact(steps=array([ 2, -3]), unit=mpq(3,4))
@@ -80,9 +93,12 @@ def from_reals(reals: list[Real]) -> Exact:
         raise NotFiniteError
     values = list(map(real.rational, reals))
     top, bottom = gcd(*(x.numerator for x in values)), lcm(*(x.denominator for x in values))
+    bits = max((x.numerator.bit_length() for x in values), default=0) + bottom.bit_length()
+    if bits > _LONG_BITS:
+        check_room(bits * count * _WORKING_COPIES)
     unit = mpq(top, bottom) or ONE
     steps = np.array([int(x / unit) for x in values], object)
-    return Exact(steps.astype(np.int64) if peak(steps) < 1 << 63 else steps, unit)
+    return Exact(steps.astype(np.int64) if _peak(steps) < 1 << _INT64_BITS else steps, unit)
 
 
 def distinct(values: ValueArray) -> tuple[list[Real], Array]:
@@ -96,13 +112,15 @@ def distinct(values: ValueArray) -> tuple[list[Real], Array]:
     return to_reals(ValueArray(values.format, used)), places.reshape(codes.shape)
 
 
-def from_values(values: ValueArray) -> Exact:
+def from_values(values: ValueArray, shared_by: int = 1) -> Exact:
+    """Return finite values exactly. Each is to multiply `shared_by` others."""
     if values.format in HOST_FLOATS or storage(values).dtype == np.float64:
         return _from_floats(to_float64(values))
+    count = values.size * shared_by
     if not values.format.bounded:
-        return from_reals(to_reals(values)).reshape(*values.shape)
+        return from_reals(to_reals(values), count).reshape(*values.shape)
     reals, places = distinct(values)
-    steps, unit = from_reals(reals)
+    steps, unit = from_reals(reals, count)
     return Exact(steps[places], unit)
 
 
@@ -110,14 +128,15 @@ def _from_floats(floats: Array) -> Exact:
     if not np.isfinite(floats).all():
         raise NotFiniteError
     fractions, tops = np.frexp(floats)
-    words = np.ldexp(fractions, 53).astype(np.int64)
+    words = np.ldexp(fractions, FP64.precision).astype(np.int64)
     live = words != 0
     if not live.any():
         return Exact(words, ONE)
+    # Trailing zeros are shifted out, so that short numbers get a coarse unit.
     zeros = np.where(live, np.frexp(words & -words)[1] - 1, 0)
-    lowest = tops - 53 + zeros
+    lowest = tops - FP64.precision + zeros
     least = int(lowest[live].min())
-    kind = np.int64 if int(tops[live].max()) - least < 63 else object
+    kind = np.int64 if int(tops[live].max()) - least < _INT64_BITS else object
     shifts = np.where(live, lowest - least, 0)
     return Exact((words >> zeros).astype(kind) << shifts.astype(kind), dyadic(1, least))
 
@@ -159,7 +178,7 @@ class Operand:
 
     @cached_property
     def scales(self) -> Exact:
-        return from_values(self.blocks.scales).reshape(-1, 1)
+        return from_values(self.blocks.scales, self.blocks.config.block_size).reshape(-1, 1)
 
     @cached_property
     def tensor_scale(self) -> Exact:

@@ -78,8 +78,10 @@ def dot_error(
     x, y, config = api.vector_operands(a, b, config, "auto")
     pair = Pair(Operand(x), Operand(y), config.apply_scales)
     compute = api.block_dot if isinstance(a, Block) and isinstance(b, Block) else api.dot
-    inputs = given_values(a, pair.a), given_values(b, pair.b)
-    return report(compute(x, y, config, c=c), pair, config, _addend(c, config), product_of(*inputs))
+    inputs = _given_values(a, pair.a), _given_values(b, pair.b)
+    return report(
+        compute(x, y, config, c=c), pair, config, _addend(c, config), _product_of(*inputs)
+    )
 
 
 def matmul_bound(a: object, b: object, config: Config | None = None, *, c: object = None) -> Array:
@@ -99,10 +101,10 @@ def matmul_error(a: object, b: object, config: Config | None = None, *, c: objec
     x, y, config = api.matrix_operands(a, b, config, "auto")
     results = api.matmul(x, y, config, c=c)
     rows, columns = list(map(Operand, x)), list(map(Operand, y))
-    left = list(map(given_values, a if isinstance(a, ValueArray) else x, rows))
-    right = list(map(given_values, b.T if isinstance(b, ValueArray) else y, columns))
+    left = list(map(_given_values, a if isinstance(a, ValueArray) else x, rows))
+    right = list(map(_given_values, b.T if isinstance(b, ValueArray) else y, columns))
     reports = (
-        report(results[i, j], pair, config, addend, product_of(left[i], right[j]))
+        report(results[i, j], pair, config, addend, _product_of(left[i], right[j]))
         for i, j, pair, addend in _entries(rows, columns, config, c)
     )
     return object_array(reports, results.shape)
@@ -126,7 +128,7 @@ def report(result: Value, pair: Pair, config: Config, c: mpq, given: mpq | None)
     )
 
 
-def given_values(given: object, operand: Operand) -> Exact | None:
+def _given_values(given: object, operand: Operand) -> Exact | None:
     """Return a vector as it was given, or None if quantisation has clamped an infinity in it."""
     if not isinstance(given, ValueArray):
         return operand.values()
@@ -135,7 +137,7 @@ def given_values(given: object, operand: Operand) -> Exact | None:
     return None
 
 
-def product_of(a: Exact | None, b: Exact | None) -> mpq | None:
+def _product_of(a: Exact | None, b: Exact | None) -> mpq | None:
     return None if a is None or b is None else a.times(b).total()
 
 
@@ -162,7 +164,7 @@ def _read_once(x: object) -> Quantized | Block | ValueArray:
 
 
 def _addend(c: object, config: Config) -> mpq:
-    return ZERO if c is None else _finite(to_real(api.rounded_addend(c, config)))
+    return ZERO if c is None else _finite(to_real(api.rounded_addend(to_real(c), config)))
 
 
 def _finite(x: Real) -> mpq:

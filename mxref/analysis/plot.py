@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import nan
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from mxref.analysis.experiment import Point
 from mxref.errors import MxrefError
@@ -11,14 +11,24 @@ from mxref.extras import need
 from mxref.scalar.real import to_float
 from mxref.storage.writing import new_file, refuse_existing
 
+
+class _Curve(NamedTuple):
+    quantity: str
+    statistic: str
+    style: dict[str, object]
+
+
 # Each suffix, with the metadata to leave out so that the same run gives the same file.
 _KINDS: Final = {".png": ["Software"], ".svg": ["Date"], ".pdf": ["CreationDate"]}
-_CURVES: Final[dict[str, tuple[str, str, dict[str, object]]]] = {
-    "paper's bound (terms added)": ("paper_bound", "worst", {"linestyle": "-.", "marker": "x"}),
-    "bound": ("bound", "worst", {"linestyle": "--", "marker": "_", "markersize": 9}),
-    "worst error": ("error", "worst", {"linestyle": "-", "marker": "o"}),
-    "mean error": ("error", "mean", {"linestyle": ":", "marker": "o", "fillstyle": "none"}),
+_CURVES: Final = {
+    "paper's bound (terms added)": _Curve(
+        "paper_bound", "worst", {"linestyle": "-.", "marker": "x"}
+    ),
+    "bound": _Curve("bound", "worst", {"linestyle": "--", "marker": "_", "markersize": 9}),
+    "worst error": _Curve("error", "worst", {"linestyle": "-", "marker": "o"}),
+    "mean error": _Curve("error", "mean", {"linestyle": ":", "marker": "o", "fillstyle": "none"}),
 }
+_LARGEST: Final = 1e200  # A logarithmic axis overflows near the ends of float64.
 
 
 def check_plot(path: str, force: bool) -> None:
@@ -58,8 +68,8 @@ def draw(points: Sequence[Point]) -> Any:
     line = need("matplotlib.lines", "plot").Line2D
     handles = [line([], [], color=f"C{i}", linewidth=6, label=x) for i, x in enumerate(labels)]
     handles += [
-        line([], [], color="black", label=name, **style)
-        for name, (_, _, style) in _CURVES.items()
+        line([], [], color="black", label=name, **curve.style)
+        for name, curve in _CURVES.items()
         if name in drawn
     ]
     figure.legend(handles=handles, loc="outside right center", handlelength=3)
@@ -77,7 +87,7 @@ def _draw_series(axes: Any, series: list[Point], colour: str) -> set[str]:
     for name, (quantity, statistic, style) in _CURVES.items():
         spreads = (point.spreads[quantity] for point in series)
         values = [to_float(getattr(spread, statistic)) if spread else nan for spread in spreads]
-        shown = [y if 1e-200 < y < 1e200 else nan for y in values]
+        shown = [y if 1 / _LARGEST < y < _LARGEST else nan for y in values]
         axes.plot(lengths, shown, color=colour, label=name, **style)
         if any(y > 0 for y in shown):
             drawn.add(name)

@@ -33,6 +33,8 @@ from mxref.sums.orders import accumulate
 _SORTED: Final = ("sorted", "sorted_descending")
 _CHAINS: Final = ("sequential", "reversed", *_SORTED)
 _KAHAN_TRIES: Final = 12
+_KAHAN_SLACK: Final = mpq(5, 4)  # A bound that failed to imply itself is tried this much larger.
+_GROWTH_BITS: Final = 64
 
 
 class Outcome(NamedTuple):
@@ -75,7 +77,9 @@ def summed(
 
     # If the sum stays short enough with no relative loss, then by induction it has none.
     outcome = analysis(loss._replace(relative=ZERO))
-    if loss.relative and not fits_in_bits(register.format.significant_bits, grid, *outcome[1:]):
+    if loss.relative and not fits_in_bits(
+        register.format.significant_bits, grid, outcome.low, outcome.high
+    ):
         outcome = analysis(loss)
     check_range(register, outcome.low, outcome.high)
     steps, unit = numbers.row_sums()
@@ -91,7 +95,7 @@ def growth(rate: mpq, count: int) -> mpq:
     power = ONE
     for bit in f"{count:b}":
         power = power * power * (1 + rate if bit == "1" else ONE)
-        step = floor_log2(power) - 63
+        step = floor_log2(power) + 1 - _GROWTH_BITS
         power = dyadic(round_to_steps(power, step, "toward_positive")[0], step)
     return power
 
@@ -109,7 +113,7 @@ def _grouped(terms: Terms, groups: Sequence[int], register: Register, order: str
 
 def _in_one_unit(numbers: Exact, start: mpq) -> tuple[Exact, int]:
     """Return the terms and the start in a common unit, with room for any sum of them."""
-    (factor, first), unit = from_reals([numbers.unit, start])
+    (factor, first), unit = from_reals([numbers.unit, start], numbers.steps.size)
     room = int(factor) * numbers.steps.shape[1] + abs(int(first))
     return Exact(with_room(numbers.steps, room) * int(factor), unit), int(first)
 
@@ -226,7 +230,7 @@ def _compensated(numbers: Exact, first: int, before: Array) -> Analysis:
             if (new_excess <= excess).all() and (new_drift <= drift).all():
                 reach = np.maximum(highest + drift, largest + d1 + 2 * excess)
                 return Outcome(new_drift + new_excess, -reach, reach)
-            excess, drift = new_excess * mpq(5, 4), new_drift * mpq(5, 4)
+            excess, drift = new_excess * _KAHAN_SLACK, new_drift * _KAHAN_SLACK
         raise NoBoundError(f"the accumulator is too narrow to compensate a sum of {count:,} terms")
 
     return analyse

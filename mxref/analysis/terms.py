@@ -95,12 +95,11 @@ class Terms:
 
     def scaled(self, scales: Exact) -> Terms:
         """Multiply each row by its scale, exactly."""
-        return Terms(
-            self.exact.times(scales),
-            self.error * scales.magnitudes().rationals(),
-            self.grid * grid_of(scales.unit),
-            self.significand and self.significand * largest_significand(scales),
-        )
+        grid, significand = grid_of(scales.unit), None
+        if grid and self.significand:
+            significand = self.significand * largest_significand(scales)
+        error = self.error * scales.magnitudes().rationals()
+        return Terms(self.exact.times(scales), error, self.grid * grid, significand)
 
     def joined(self) -> Terms:
         """Lay the rows end to end, as the terms of one sum."""

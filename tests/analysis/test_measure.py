@@ -102,6 +102,23 @@ def test_matmul(settings):
     assert matmul_error(x, y, config)[1, 2].quantization_error == 0
 
 
+def test_a_tensor_scale_that_is_not_dyadic():
+    third = mxref.get_format("exact").round("1/3")
+    q = mxref.Quantized.from_codes([0x38], [2] * 16, Config(preset="nvfp4"), tensor_scale=third)
+    report = dot_error(q, q)
+    assert report.exact == Fraction(16, 9)
+    assert 0 < abs(report.error) <= report.bound < Fraction(1, 2**22)
+
+
+def test_numbers_that_would_fill_the_memory_are_refused():
+    """The block of zeros gets the scale 2**-8388607, so every other number takes a megabyte."""
+    x = np.hstack([np.zeros(32), np.ones(20_000)])
+    with pytest.raises(MxrefError, match="fewer exponent bits"):
+        dot_bound(x, x, Config(scale="e24m0", zero_scale="min"))
+    with pytest.raises(MxrefError, match="exact values need more"):
+        dot_bound(x, x, c="0x1p-8000000")
+
+
 def test_matmul_names_the_entry_that_has_no_bound():
     with pytest.raises(MxrefError, match=r"for entry \(1, 0\): the output may overflow"):
         matmul_bound([[1], [1e30]], [[1e30]])
