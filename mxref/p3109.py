@@ -115,6 +115,11 @@ def compute(
     <binary8p4se 0x7f = inf>
     """
     name = _spelled("operation", operation, [*_ARITHMETIC, *_EXACT, *_ON_BLOCKS])
+    for key in random:
+        if key not in RandomOptions.__annotations__:
+            raise unknown(
+                "keyword", key, ["rounding", "saturation", *RandomOptions.__annotations__]
+            )
     if name in _ARITHMETIC:
         _check_count(name, operands, OPERAND_COUNTS[_ARITHMETIC[name]])
         exact = list(map(_read, operands))
@@ -152,6 +157,8 @@ def to_block(
     (4.0, [0.75, -0.171875])
     """
     inputs, element = list(map(_read, to_reals(as_array(values)))), get_format(format)
+    if not inputs:
+        raise MxrefError("values is empty, and a block has at least one element")
     scale_format = scale.format if isinstance(scale, Value) else get_format(scale)
     config = Config(
         element=_under_its_rules(element),
@@ -196,7 +203,7 @@ def _next(direction: int, x: Value) -> Value:
     end, other_end = (fmt.max, fmt.min)[::direction]
     if x.is_finite and x != end:
         mode = "toward_positive" if direction > 0 else "toward_negative"
-        return Value(fmt, _read(fmt.round(x.exact + direction * fmt.min_positive / 2, mode)))
+        return Value(fmt, _read(fmt.round(x.exact + direction * fmt.least_step / 2, mode)))
     if x.is_infinite and x.is_negative == (direction > 0):
         return Value(fmt, other_end)
     goes_on = x.is_finite and fmt.has_infinity and (fmt.signed or direction > 0)
@@ -270,6 +277,7 @@ def query(operation: str, *operands: object) -> Any:
 
 
 def _read(x: object) -> Real:
+    """Read a number exactly. P3109 has one zero."""
     exact = to_real(x)
     return ZERO if exact is NEG_ZERO else exact
 
@@ -311,4 +319,4 @@ def _spelled(kind: str, name: object, choices: list[str]) -> str:
 
 def _check_count(name: str, operands: Sequence[object], count: int) -> None:
     if len(operands) != count:
-        raise MxrefError(f"{name} takes {count} operands, not {len(operands)}")
+        raise MxrefError(f"{name} takes {count} operand{'s' * (count > 1)}, not {len(operands)}")

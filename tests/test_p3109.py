@@ -119,6 +119,13 @@ def test_neighbours_and_order(name):
         assert query("CompareLess", low, high) == (not low.is_nan and not high.is_nan)
 
 
+def test_neighbours_in_a_format_without_subnormals():
+    fmt = mxref.FloatFormat(precision=4, emin=-2, emax=3, subnormals=False)
+    for low, high in [(0, 0.25), (0.25, 0.28125), (0.9375, 1), (-0.28125, -0.25), (-0.25, 0)]:
+        assert query("NextGreaterThan", fmt.round(low)) == high
+        assert query("NextLessThan", fmt.round(high)) == low
+
+
 def test_predicates_and_format_queries():
     classes = [query("Class", P4.decode(code)) for code in (0, 1, 0x7F, 0x80, 0x88)]
     assert classes == [
@@ -189,3 +196,7 @@ def test_refusals():
         compute("Add", 1, format=P4)
     with pytest.raises(MxrefError, match="not in e4m3"):
         compute("Add", 1, 2, format="e4m3")
+    with pytest.raises(MxrefError, match="did you mean 'saturation'"):
+        compute("Add", 1, 2, format=P4, saturate=True)
+    with pytest.raises(MxrefError, match="values is empty"):
+        to_block([], P4, P4)
