@@ -24,6 +24,7 @@ from tests.support import data_lines, external_data
 INF, NAN = math.inf, math.nan
 E5M2 = {"element_opts": {"format": "E5M2"}}
 PAPER = E5M2 | {"k": 32, "accumulator_opts": {"format": "s"}, "output_opts": {"format": "h"}}
+FINER_THAN_DOUBLES = {"format": "c", "params": [53, -1070, 1023], "subnormal": 0}
 
 
 def test_the_papers_dot_product():
@@ -129,6 +130,15 @@ def test_defaults_and_merging():
     assert (mx["k"], mx["scale_bits"], mx["element_opts"]["saturation"]) == (32, 8, 1)
 
 
+def test_the_seed_may_stand_in_any_struct():
+    def converted(in_options, in_mx):
+        mx = {"element_opts": {"round": 5} | in_options} | in_mx
+        return MXconvert([0.3] * 32, mx).vector.tolist()
+
+    seed = {"seed": 7}
+    assert converted(seed, {}) == converted({}, seed) == converted(seed, seed) != converted({}, {})
+
+
 def test_cpfloat_on_its_own_cases():
     lines = [line.split() for line in data_lines(external_data("cpfloat/cases.txt.gz"))]
     for words in [w for number, w in enumerate(lines) if w[6] == "8" or number % 20 == 0]:
@@ -168,6 +178,11 @@ def test_bit_flips(flip, bits):
         (lambda: BlockConvert([]), "empty"),
         (lambda: cpfloat(1, {"format": "c"}), "needs params"),
         (lambda: cpfloat(1, {"flip": 1, "p": 2}), "probability"),
+        (lambda: cpfloat(1, {"flip": np.ones(2)}), "flip must be an integer"),
+        (lambda: cpfloat("1e-320", FINER_THAN_DOUBLES), "does not fit in a double"),
+        (lambda: MXconvert([1], {"k": 0}), "k must be from 1"),
+        (lambda: MXconvert([1], {"element_opts": {"round": 8}}), "round 8 is not supported"),
+        (lambda: GeneralDot([1], [1], {"seed": 1, "output_opts": {"seed": 2}}), "one seed"),
     ],
 )
 def test_refusals(call, message):

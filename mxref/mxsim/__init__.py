@@ -16,13 +16,14 @@ from mxref import api
 from mxref.blocks.convert import RealBlock, block_values
 from mxref.config.config import Config
 from mxref.errors import MxrefError, whole_number
-from mxref.limits import MAX_EXPONENT_BITS
+from mxref.limits import MAX_BLOCK_SIZE, MAX_EXPONENT_BITS
 from mxref.mxsim.scalars import (
     OPTIONS,
     Options,
     checked_struct,
     cpfloat,
     integral,
+    read_flip,
     read_rounder,
     read_seed,
     to_doubles,
@@ -141,20 +142,24 @@ def BlockMatMul(A: object, B: object, MX: Options | None = None) -> Array:
 
 def _config(MX: Options | None) -> Config:
     merged, settings = merge_MX(MX), dict[str, object]()
-    stages = [merged[f"{name}_opts"] for name in ("element", "accumulator", "output")]
-    for name, options in zip(("element", "accumulator", "output"), stages, strict=True):
+    stages = {name: merged[f"{name}_opts"] for name in ("element", "accumulator", "output")}
+    for name, options in stages.items():
         fmt, mode, saturate = read_rounder(options)
-        if options.get("flip"):
+        if read_flip(options):
             raise MxrefError(f"{name}_opts.flip is not supported; call cpfloat on the values")
+        if name == "element" and mode is None:
+            raise MxrefError(
+                "element_opts.round 8 is not supported; use format 'd' to keep doubles"
+            )
         settings |= {name: fmt if mode else EXACT, f"{name}_rounding": mode or "ties_even"}
         if name == "element":
             settings["saturate"] = saturate
         elif saturate:
             settings[f"{name}_overflow"] = "saturate"
     return Config(
-        block_size=integral(merged["k"]),
+        block_size=whole_number("k", integral(merged["k"]), 1, MAX_BLOCK_SIZE),
         scale=whole_number("scale_bits", integral(merged["scale_bits"]), 1, MAX_EXPONENT_BITS),
-        seed=read_seed(next((struct for struct in (merged, *stages) if "seed" in struct), {})),
+        seed=read_seed(merged, *stages.values()),
         **settings,
     )
 

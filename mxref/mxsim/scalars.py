@@ -8,8 +8,8 @@ import numpy as np
 from gmpy2 import mpq
 
 from mxref import api
-from mxref.config.config import Config
 from mxref.errors import MxrefError, brief, true_or_false, unknown, whole_number
+from mxref.limits import MAX_SEED
 from mxref.scalar.array import ValueArray, as_array, from_reals, to_float64, to_reals
 from mxref.scalar.floats import FP64, FloatFormat
 from mxref.scalar.formats import EXACT, Format
@@ -26,6 +26,8 @@ OPTIONS: Final = (
     *("flip", "p", "seed"),
 )
 _NO_ROUNDING: Final = 8
+_FLIP_ANY_BIT: Final = 2
+_FLIP_STAGE: Final = 1 << 32  # Unlike the number of any stage, so flips get bits of their own.
 
 
 def cpfloat(x: object, options: Options | None = None) -> Any:
@@ -41,7 +43,7 @@ def cpfloat(x: object, options: Options | None = None) -> Any:
     values = as_array(x)
     if mode is not None:
         values = api.round_array(values, fmt, mode, saturate, seed=read_seed(options))
-    if options.get("flip"):
+    if read_flip(options):
         values = _flipped(values, fmt, options)
     return to_doubles(values)
 
@@ -78,7 +80,6 @@ def read_rounder(options: Options) -> Rounder:
 
 def _flipped(values: ValueArray, fmt: Format, options: Options) -> ValueArray:
     """With probability `p`, invert one bit of each entry: of its fraction (1), or any (2)."""
-    kind = whole_number("flip", integral(options["flip"]), 0, 2)
     chance = to_real(options.get("p", 0.5))
     if not isinstance(chance, mpq) or not ZERO <= chance <= ONE:
         raise MxrefError(f"p must be a probability, not {brief(options['p'])}")
@@ -87,8 +88,8 @@ def _flipped(values: ValueArray, fmt: Format, options: Options) -> ValueArray:
     # A flip can make any pattern, so read patterns over all that the layout can express.
     top = (1 << fmt.exponent_bits) - 2 - (fmt.precision == 1 and fmt.infinity) - fmt.bias
     layout = replace(fmt, subnormals=True, emax=max(top, fmt.emax))
-    width = fmt.bits if kind == 2 else fmt.fraction_bits
-    state, results = splitmix64(read_seed(options), 1 << 32), to_reals(values)
+    width = fmt.bits if read_flip(options) == _FLIP_ANY_BIT else fmt.fraction_bits
+    state, results = splitmix64(read_seed(options), _FLIP_STAGE), to_reals(values)
     for index, x in enumerate(results):
         if width and dyadic(splitmix64(state, 2 * index), -64) < chance:
             bit = splitmix64(state, 2 * index + 1) % width
@@ -97,10 +98,15 @@ def _flipped(values: ValueArray, fmt: Format, options: Options) -> ValueArray:
 
 
 def to_doubles(values: ValueArray) -> Any:
-    doubles = to_float64(values)
-    fmt = values.format
-    fits = fmt.bounded and fmt.significant_bits <= 53
-    if not (fits and FP64.min_positive <= fmt.min_positive and fmt.max <= FP64.max):
+    """Return a float or a float64 array, or refuse values that would have to be rounded."""
+    doubles, fmt = to_float64(values), values.format
+    all_fit = (
+        fmt.bounded
+        and fmt.significant_bits <= FP64.precision
+        and fmt.least_step >= FP64.least_step
+        and max(fmt.max, -fmt.min) <= FP64.max
+    )
+    if not all_fit:
         for x, double in zip(to_reals(values), doubles.flat, strict=True):
             if to_real(float(double)) != x:
                 raise MxrefError(
@@ -130,5 +136,16 @@ def _flag(options: Options, name: str, default: bool = False) -> bool:
     return true_or_false(name, integral(options.get(name, default)))
 
 
-def read_seed(options: Options) -> int:
-    return Config(seed=integral(options.get("seed", 0))).seed
+def read_flip(options: Options) -> int:
+    flip = options.get("flip")
+    is_off = flip is None or flip is False
+    return 0 if is_off else whole_number("flip", integral(flip), 0, _FLIP_ANY_BIT)
+
+
+def read_seed(*structs: Options) -> int:
+    """Return the seed that any of these structs gives, or 0."""
+    given = (integral(struct["seed"]) for struct in structs if "seed" in struct)
+    seeds = {whole_number("seed", seed, 0, MAX_SEED) for seed in given}
+    if len(seeds) > 1:
+        raise MxrefError(f"one seed serves every stage, but MX has {sorted(seeds)}; keep one")
+    return max(seeds, default=0)
