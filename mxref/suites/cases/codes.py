@@ -18,8 +18,9 @@ Dyadic: TypeAlias = tuple[int, int]
 CODE_CLASSES: Final = ("nan", "inf", "subnormal", "negative_zero", "most_negative")
 
 
-def shifted(n: int, places: int) -> int:
-    return n << places if places >= 0 else n >> -places
+def clamped(n: int, low: int, high: int) -> int:
+    """Return the integer from `low` to `high` that is nearest to `n`; `high` if there is none."""
+    return min(max(n, low), high)
 
 
 def reduced(n: int, e: int) -> Dyadic:
@@ -40,6 +41,11 @@ def lead(x: Dyadic) -> int:
     return x[1] + x[0].bit_length() - 1
 
 
+def leading_at(n: int, binade: int) -> Dyadic:
+    """Return the number that has the sign and digits of `n`, and this leading exponent."""
+    return n, binade + 1 - n.bit_length()
+
+
 def dyadic_of(x: mpq) -> Dyadic:
     return reduced(int(x.numerator), 1 - x.denominator.bit_length())
 
@@ -48,7 +54,8 @@ class Codes:
     """The codes of `fmt` that are outside the classes in `without`.
 
     A rank numbers the magnitudes from zero upward, and carries on past the largest. `low`,
-    `normal` and `top` are the exponents of the least, the least normal and the largest value.
+    `normal` and `top` are the exponents of the least, the least normal and the largest value,
+    and `unit` is that of one, or of the normal power of two nearest to it.
     """
 
     def __init__(self, fmt: Format, without: frozenset[str] = frozenset()) -> None:
@@ -68,7 +75,8 @@ class Codes:
         if "subnormal" in without and self.normal_rank <= self.max_rank:
             self.low = self.normal
         self.min_rank = self.normal_rank if self.low == self.normal else 1
-        self.one = self.near(1, min(max(0, self.normal), self.top))
+        self.unit = clamped(0, self.normal, self.top)
+        self.one = self.near(1, self.unit)
         self.zero = 0 if fmt.has_zero else self.one
 
     def rank(self, n: int, e: int) -> tuple[int, bool]:
@@ -105,12 +113,20 @@ class Codes:
             return min(code, 2 * self.sign_bit - code) if self.sign_bit else code
         return (code & ~self.sign_bit) + (not self.format.has_zero)
 
-    def near(self, n: int, e: int, nudge: int = 0) -> int:
-        """Return the code at or inside ``n * 2**e``; with a nudge, the next outside or inside."""
+    def binade(self, rank: int) -> int:
+        """Return the exponent of a rank's leading bit. Zero counts as the least step."""
+        return lead(self.magnitude(rank or 1))
+
+    def rank_near(self, n: int, e: int, nudge: int) -> int:
+        """Return the rank at or inside ``n * 2**e``; with a nudge, the next outside or inside."""
         rank, is_exact = self.rank(abs(n), e)
-        return self.code(rank + (nudge if is_exact or nudge > 0 else 0), n < 0)
+        return rank + (nudge if is_exact or nudge > 0 else 0)
+
+    def near(self, n: int, e: int, nudge: int = 0) -> int:
+        return self.code(self.rank_near(n, e, nudge), n < 0)
 
     def exact(self, n: int, e: int) -> int | None:
+        """Return the code of ``n * 2**e``, if there is one."""
         rank, is_exact = self.rank(abs(n), e)
         is_held = self.min_rank <= rank <= self.max_rank and (n > 0 or self.sign_bit)
         return self.code(rank, n < 0) if (is_exact and is_held) or not n else None
@@ -129,8 +145,8 @@ class Codes:
 
     def ordinary(self, chance: Chance) -> int:
         """Return a normal number of either sign, within a few binades of one."""
-        binade = min(max(0, self.normal), self.top) + chance.between(-1, 1)
-        return self.in_binade(chance, min(max(binade, self.normal), self.top), chance.flip())
+        binade = self.unit + chance.between(-1, 1)
+        return self.in_binade(chance, clamped(binade, self.normal, self.top), chance.flip())
 
     def ranks(self, chance: Chance, limit: int = 256) -> list[int]:
         """Return the rank of every value, or if there are many, some from every binade."""
@@ -150,6 +166,15 @@ class Codes:
         near = {end + n for end in (0, self.normal_rank, self.max_rank) for n in range(-3, 4)}
         held = sorted(rank for rank in near if self.min_rank <= rank <= self.max_rank)
         return [0] * self.format.has_zero + held
+
+    @cached_property
+    def range_ends(self) -> dict[int, str]:
+        """The ranks around each end of the range, and two past the largest, with the end's name."""
+        ranks = sorted({0, *self.end_ranks, self.max_rank + 1, self.max_rank + 2})
+        return {
+            rank: "min" if rank < 4 else "max" if rank > self.max_rank - 4 else "min_normal"
+            for rank in ranks
+        }
 
     @cached_property
     def negative_zero(self) -> int:
@@ -202,8 +227,13 @@ class Codes:
         found.setdefault(self.one, "one")
         return [(name, code) for code, name in found.items()]
 
+    @property
+    def zeros(self) -> list[tuple[str, int]]:
+        return [(name, code) for name, code in self.landmarks if "zero" in name]
+
     @cached_property
     def specials(self) -> list[tuple[str, int]]:
+        """The infinities and a few NaNs, each with a name."""
         nans = self.nans if len(self.nans) <= 6 else [*self.nans[:2], *self.nans[-4:]]
         return [("inf", code) for code in self.infinities] + [("nan", code) for code in nans]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import repeat
 
-from mxref.suites.cases.codes import lead
+from mxref.suites.cases.codes import clamped, lead
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import PortCases
 from mxref.suites.cases.probes import PLACES, Probe, Probes, deal
@@ -44,7 +44,7 @@ class DequantizeCases(PortCases):
     def _roomy_binade(self) -> int:
         element, scale, output = self.codes("p"), self.codes("scale"), self.codes("y")
         high = max(min(scale.top, output.top - element.top - 1), scale.normal)
-        return self.chance.between(min(max(scale.normal, output.normal - element.low), high), high)
+        return self.chance.between(clamped(output.normal - element.low, scale.normal, high), high)
 
     def each_lane(self, codes: list[int]) -> Attempts:
         for first, _ in self.chance.cross(range(len(codes)), range(2)):
@@ -90,7 +90,7 @@ class DequantizeCases(PortCases):
             chosen = list(filter(None, hand))
             first = lead((chosen[0].n, chosen[0].e))
             low, high = max(first - element.top, scale.low), min(first - element.normal, scale.top)
-            shift = min(max(self.chance.between(-8, 8), low), high)
+            shift = clamped(self.chance.between(-8, 8), low, high)
             lanes = []
             for _, n, e, nudge in chosen:
                 fits = element.normal <= lead((n, e)) - shift <= element.top

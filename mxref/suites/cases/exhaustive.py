@@ -60,7 +60,7 @@ class AllCases:
         if bits > limit:
             raise MxrefError(
                 f"this {operation.name} has 2^{bits} inputs, and exhaustive stops at 2^{limit}; "
-                f"use level 2, or make it smaller, as with "
+                "use level 2, or make it smaller, as with "
                 + _SMALLER.get(operation.name, "8-bit formats")
             )
         digits = {port.name: _Digit(port, screen.input_classes) for port in inputs}

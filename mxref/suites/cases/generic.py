@@ -54,7 +54,7 @@ class PortCases(Subject):
         codes, chance = self.codes(port.name), self.chance
         for code in codes.nans:
             yield f"special/nan/{port.name}", self._with(port, None, code)
-        bases = dict.fromkeys([0, codes.rank(1, min(max(0, codes.normal), codes.top))[0]])
+        bases = dict.fromkeys([0, codes.rank(1, codes.unit)[0]])
         for bit, base, shape in chance.cross(
             chance.spread(0, codes.fraction_bits - 1, 130), bases, range(3)
         ):
@@ -65,7 +65,7 @@ class PortCases(Subject):
     def crossed(self, first: Port, second: Port) -> Attempts:
         x, y = self.codes(first.name), self.codes(second.name)
         # Zeros and specials have rules for each pair of them, so those pairs come first.
-        ruled = ([item for item in z.landmarks if "zero" in item[0]] + z.specials for z in (x, y))
+        ruled = (codes.zeros + codes.specials for codes in (x, y))
         every = self.chance.cross(x.landmarks + x.specials, y.landmarks + y.specials)
         for one, other in chain(self.chance.cross(*ruled), every):
             lane = self.chance.between(0, first.count - 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Final
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,15 @@ from mxref.suites.ports import batch_dtype, field_count
 
 MAX_COUNT: Final = 1 << 60
 
-# For each level: the most directed cases, the most random ones, and the rounds of the families.
-_LEVELS: Final = {0: (18_000, 0, 1), 1: (18_000, 2_000, 1), 2: (200_000, 800_000, 4)}
+
+class _Level(NamedTuple):
+    most_directed: int
+    most_random: int
+    rounds: int
+    """How often the families are run, each time with other details."""
+
+
+_LEVELS: Final = (_Level(18_000, 0, 1), _Level(18_000, 2_000, 1), _Level(200_000, 800_000, 4))
 _FULL_SIZE: Final = 200
 """Past this cost of a case, about a field each, the budgets shrink in proportion."""
 
@@ -40,7 +47,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         checked = {
-            "level": whole_number("level", self.level, 0, 2),
+            "level": whole_number("level", self.level, 0, len(_LEVELS) - 1),
             "count": None
             if self.count is None
             else whole_number("count", self.count, 1, MAX_COUNT),

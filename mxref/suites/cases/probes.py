@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 
 from mxref.scalar.formats import Format
 from mxref.scalar.modes import Rounding
-from mxref.suites.cases.chance import Chance
+from mxref.suites.cases.chance import SIGNS, Chance
 from mxref.suites.cases.codes import Codes, Dyadic, codes_of
 
 # For each place between two neighbours: halves of a step, and a nudge by the least amount.
@@ -99,11 +99,9 @@ class Probes:
 
     def ends(self) -> Iterator[Probe]:
         """Yield every place around zero, the least normal value and the largest."""
-        codes = self.codes
-        ranks = sorted({0, *codes.end_ranks, codes.max_rank + 1, codes.max_rank + 2})
-        for rank, place, negative in self.chance.cross(ranks, PLACES, (False, True)):
-            end = "min" if rank < 4 else "max" if rank > codes.max_rank - 4 else "min_normal"
-            yield self._at(f"range/{end}/{place}", rank, place, negative)
+        ends = self.codes.range_ends
+        for rank, place, negative in self.chance.cross(ends, PLACES, SIGNS):
+            yield self._at(f"range/{ends[rank]}/{place}", rank, place, negative)
 
     def everywhere(self, place: str, limit: int = 256) -> Iterator[Probe]:
         """Yield one place after every value of a narrow format, or in every binade."""

@@ -2,15 +2,32 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Final, NamedTuple, TypeAlias
 
-from mxref.scalar.formats import EXACT
+from mxref.scalar.formats import EXACT, Format
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Dyadic, codes_of, lead
+from mxref.suites.cases.codes import Dyadic, clamped, codes_of, lead, leading_at
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import class_of
-from mxref.suites.cases.terms import Pair, TermCases
+from mxref.suites.cases.terms import Ranks, TermCases
 from mxref.suites.ports import Port
 from mxref.sums.datapath import registers
+
+_MOST_DROPPED: Final = 24
+"""Roundings of a product that drop this many bits or more count as one kind."""
+
+
+class _Rounding(NamedTuple):
+    """A way in which a product rounds."""
+
+    where: str
+    dropped: int
+    last_and_guard: int
+    is_extreme: bool
+    """Whether no bit is kept or, among the coarse kinds, only ones."""
+
+
+_Sorted: TypeAlias = dict[_Rounding, list[Dyadic]]
 
 
 class ProductCases(TermCases):
@@ -51,7 +68,7 @@ class ProductCases(TermCases):
             for codes in (self.factors.a, self.factors.b)
         ]
 
-    def _product(self, ranks: Pair) -> Dyadic:
+    def _product(self, ranks: Ranks) -> Dyadic:
         (x, e), (y, f) = self.factors.a.magnitude(ranks[0]), self.factors.b.magnitude(ranks[1])
         return x * y, e + f
 
@@ -61,8 +78,8 @@ class ProductCases(TermCases):
         low, top = self.window
         low = max(low + 2 * self.factors.precision, self.output.normal - self.shifts[1])
         top = min(top, self.output.top - self.shifts[0]) - self.length.bit_length() - 1
-        binade = self.chance.between(min(low, top), top) - lead(own.magnitude(rank or 1))
-        return min(max(binade, other.normal), other.top)
+        binade = self.chance.between(min(low, top), top) - own.binade(rank)
+        return clamped(binade, other.normal, other.top)
 
     @cached_property
     def _holds_a_full_sum(self) -> bool:
@@ -88,7 +105,7 @@ class ProductCases(TermCases):
                         )
                     pair = code, other.code(partner[0], negative != (cancels and slot % 2 == 1))
                     pairs[slot] = (pair[1], pair[0]) if side else pair
-                top = binade + lead(codes.magnitude(rank or 1)) + 1
+                top = binade + codes.binade(rank) + 1
                 yield f"operand/all_lanes/{'ab'[side]}", self.shown(pairs, top)
 
     def one_lane(self, side: int) -> Attempts:
@@ -97,19 +114,19 @@ class ProductCases(TermCases):
             rank = codes.rank_of(code)
             binade = self._partner(side, rank)
             pair = self.with_partner(side, code, binade, self.chance.flip())
-            top = binade + lead(codes.magnitude(rank or 1)) + 1
+            top = binade + codes.binade(rank) + 1
             yield f"operand/{name}/{'ab'[side]}={slot}", self.shown({slot: pair}, top)
 
     def special_lane(self, side: int) -> Attempts:
         """Yield each NaN and Inf alone in each lane, times a number, a zero and the least value."""
         chance, codes, other = self.chance, self.codes("ab"[side]), self.codes("ba"[side])
         nans, slots = [("nan", code) for code in codes.nans], range(self.length)
-        kinds = [[x] for x in (nans, [("inf", code) for code in codes.infinities]) if x]
-        first = ((s, chance.pick(x), "number") for s, (x,) in chance.cross(slots, kinds))
+        kinds = [kind for kind in (nans, [("inf", code) for code in codes.infinities]) if kind]
+        first = ((slot, chance.pick(kind), "number") for slot, kind in chance.cross(slots, kinds))
         partners = ("number", "zero", "least") if codes.infinities else ("number", "zero")
         rest = chance.cross(slots, codes.specials, partners)
         payloads = ((chance.pick(slots), nan, "number") for nan in nans)
-        zeroed = ((s, chance.pick(x), "zero") for s, (x,) in chance.cross(slots, kinds))
+        zeroed = ((slot, chance.pick(kind), "zero") for slot, kind in chance.cross(slots, kinds))
         for choices in (first, payloads, zeroed, rest):
             for slot, (name, code), partner in choices:
                 rank = {"zero": 0, "least": 1}.get(partner)
@@ -121,8 +138,7 @@ class ProductCases(TermCases):
         """Yield specials that meet in one product, and infinities that meet in a sum."""
         chance, a, b = self.chance, self.factors.a, self.factors.b
         slots = range(self.length)
-        zeros = [[item for item in x.landmarks if "zero" in item[0]] for x in (a, b)]
-        for one, other in chance.cross(a.specials[:3] + zeros[0], b.specials[:3] + zeros[1]):
+        for one, other in chance.cross(a.specials[:3] + a.zeros, b.specials[:3] + b.zeros):
             pairs = self.ordinary_pairs() | {chance.pick(slots): (one[1], other[1])}
             yield f"{class_of(one[0], other[0])}/{one[0]}+{other[0]}", self.shown(pairs, 0)
         sides = [side for side, codes in enumerate((a, b)) if codes.infinities]
@@ -147,7 +163,7 @@ class ProductCases(TermCases):
         chance, length = self.chance, self.length
         table = [(x, y) for x in self._ranks[0] for y in self._ranks[1]]
 
-        def size(ranks: Pair) -> tuple[int, int]:
+        def size(ranks: Ranks) -> tuple[int, int]:
             n, e = self._product(ranks)
             return (lead((n, e)), (n << 16) >> n.bit_length()) if n else (self.factors.low - 1, 0)
 
@@ -179,7 +195,7 @@ class ProductCases(TermCases):
             yield f"product/{x}+{y}", self.shown({chance.pick(slots): (one, other)}, top)
         significands = [pair for pairs in self.factors.table.values() for pair in pairs]
         for (x, y), negative in chance.cross(significands, SIGNS):
-            ranks = a.rank(x, 1 - x.bit_length())[0], b.rank(y, 1 - y.bit_length())[0]
+            ranks = a.rank(*leading_at(x, 0))[0], b.rank(*leading_at(y, 0))[0]
             pairs = {chance.pick(slots): self.coded(ranks, negative)}
             yield "product/significands", self.shown(pairs, 1)
 
@@ -191,9 +207,37 @@ class ProductCases(TermCases):
             for slot in range(self.length):
                 odd = factors.significand(min(binade - factors.low + 1, 3))
                 n = -odd if negative != (slot % 2 and not self._holds_a_full_sum) else odd
-                if pair := factors.pair(n, binade + 1 - odd.bit_length()):
+                if pair := factors.pair(*leading_at(n, binade)):
                     pairs[slot] = pair
             yield f"product/exponent={binade}", self.shown(pairs, binade)
+
+    def _roundings(self, fmt: Format, low: int, top: int) -> tuple[_Sorted, _Sorted]:
+        """Sort the products that `fmt` rounds into kinds: all finely, and the hardest coarsely."""
+        factors = self.factors
+        binades = {clamped(0, low + 2 * factors.precision, top)}
+        codes = codes_of(fmt) if fmt.bounded else None
+        if codes:
+            under = min(2 * factors.precision, _MOST_DROPPED)
+            binades |= {*range(codes.low - 2, codes.low + under), codes.normal - 1, codes.normal}
+            binades |= {codes.top, codes.top + 1}
+        fine: _Sorted = {}
+        coarse: _Sorted = {}
+        for binade in sorted(x for x in binades if low <= x <= top):
+            step = fmt.step_exponent(binade) or 0
+            for odd, e in (leading_at(odd, binade) for odd in factors.table):
+                is_over = codes is not None and codes.rank(odd, e)[0] >= codes.max_rank
+                if e >= low and (e < step or is_over or (codes and binade == codes.normal - 1)):
+                    dropped = max(step - e, 0)
+                    where = "overflow" if is_over else "round"
+                    where = "underflow" if codes and binade < codes.normal else where
+                    kept, bits = odd >> dropped, odd << 1 >> dropped & 3
+                    kind = _Rounding(where, min(dropped, _MOST_DROPPED), bits, not kept)
+                    fine.setdefault(kind, []).append((odd, e))
+                    is_carry = kept & (kept + 1) == 0 and kept > 0
+                    if is_carry or dropped == 1:
+                        kind = _Rounding(where, min(dropped, 2), bits if dropped else 0, is_carry)
+                        coarse.setdefault(kind, []).append((odd, e))
+        return fine, coarse
 
     def product_rounding(self) -> Attempts:
         """Yield in each lane the products that round in each way, if any product rounds."""
@@ -206,51 +250,25 @@ class ProductCases(TermCases):
             config.across_blocks == "accumulator" and not config.product
         )
         least, most = self.shifts if is_scaled else (0, 0)
-        low, top = factors.low + least, lead(factors.largest) + most
+        fine, coarse = self._roundings(fmt, factors.low + least, lead(factors.largest) + most)
         slots = range(self.length)
-        binades = {min(max(0, low + 2 * factors.precision), top)}
-        codes = codes_of(fmt) if fmt.bounded else None
-        if codes:
-            under = min(2 * factors.precision, 24)
-            binades |= {*range(codes.low - 2, codes.low + under), codes.normal - 1, codes.normal}
-            binades |= {codes.top, codes.top + 1}
-        kinds: dict[tuple[str, int, int, int], list[Dyadic]] = {}
-        decisions: dict[
-            tuple[str, int, int, int], list[Dyadic]
-        ] = {}  # Few, so each meets each lane.
-        for binade in sorted(x for x in binades if low <= x <= top):
-            step = fmt.step_exponent(binade) or 0
-            for odd in factors.table:
-                e = binade + 1 - odd.bit_length()
-                is_over = codes is not None and codes.rank(odd, e)[0] >= codes.max_rank
-                if e >= low and (e < step or is_over or (codes and binade == codes.normal - 1)):
-                    dropped = max(step - e, 0)
-                    where = "overflow" if is_over else "round"
-                    where = "underflow" if codes and binade < codes.normal else where
-                    kind = where, min(dropped, 24), odd << 1 >> dropped & 3, odd >> dropped == 0
-                    kinds.setdefault(kind, []).append((odd, e))
-                    kept = odd >> dropped
-                    is_carry = kept & (kept + 1) == 0 and kept > 0
-                    decision = where, min(dropped, 2), kind[2] if dropped else 0, is_carry
-                    if is_carry or dropped == 1:
-                        decisions.setdefault(decision, []).append((odd, e))
-        choices = (
+        choices = (  # The coarse kinds are few, so each can meet each lane early.
             (kind, chance.pick(group[kind]), slot, negative)
-            for group, lanes in ((kinds, [None]), (decisions, slots), (kinds, slots))
+            for group, lanes in ((fine, [None]), (coarse, slots), (fine, slots))
             for kind, slot, negative in chance.cross(group, lanes, SIGNS)
         )
         for kind, (odd, e), lane, negative in choices:
             slot = chance.pick(slots) if lane is None else lane
-            shift = min(max(e - chance.between(factors.low, factors.top - 1), least), most)
+            shift = clamped(e - chance.between(factors.low, factors.top - 1), least, most)
             n = -odd if negative else odd
             pair = factors.pair(n, e - shift)
-            if not pair and kind[0] == "round":  # Its factors may fit only in a lower binade.
+            if not pair and kind.where == "round":  # Its factors may fit only in a lower binade.
                 pair = factors.pair(n, e - shift - 1) or factors.pair(n, e - shift - 2)
             if not pair:
                 yield None
                 continue
             shift = shift if is_scaled else self.roomy_shift(lead((odd, e)) + 1, e)
-            yield f"{kind[0]}/product", self.words({slot: pair}, {slot // self.size: shift})
+            yield f"{kind.where}/product", self.words({slot: pair}, {slot // self.size: shift})
 
     def zeros(self) -> Attempts:
         """Yield sums of zeros of one sign, and with one lane of the other."""

@@ -15,12 +15,13 @@ from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.random import SeededBits
 from mxref.scalar.real import rational
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Codes, Dyadic, dyadic_of, lead
+from mxref.suites.cases.codes import Codes, Dyadic, clamped, dyadic_of, lead, leading_at
 from mxref.suites.cases.family import Attempts, Family
 from mxref.suites.cases.generic import PortCases, class_of
 from mxref.suites.cases.probes import PLACES, Probe, Probes, deal, first_change
 from mxref.suites.operations.base import Words
 
+_AROUND_TIE: Final = ("tie", "above_tie", "below_tie")
 _VANISHING: Final = -4 * MAX_EXPONENT
 """An exponent under which every format has only zero."""
 
@@ -44,7 +45,7 @@ class QuantizeCases(PortCases):
         probes = Probes(self.chance, element.format, lambda _: x.precision - 1)
         zeros = [Probe("", sign, _VANISHING, nudge) for sign in (1, -1) for nudge in (0, 1)]
         yield Family(self.packed("range/ends", [*zeros, *probes.ends()]), 220)
-        for place in ("tie", "above_tie", "below_tie"):
+        for place in _AROUND_TIE:
             tiny = self.packed(f"underflow/input/{place}", probes.everywhere(place), is_tiny=True)
             yield Family(tiny, 16)
         yield Family(self.packed("carry/binade", probes.carries()), 40)
@@ -100,7 +101,7 @@ class QuantizeCases(PortCases):
         tensor = (1, 0) if self.config.tensor_scale == "auto" else self._tensor
         exponent = e + scale[1] + tensor[1] - self.config.scale_adjust
         rank = self.x.rank(n * scale[0] * tensor[0], exponent)[0]
-        return min(max(rank, self.x.min_rank), self.x.max_rank)
+        return clamped(rank, self.x.min_rank, self.x.max_rank)
 
     @cached_property
     def _tensor(self) -> Dyadic:
@@ -112,11 +113,11 @@ class QuantizeCases(PortCases):
         offset = 0 if self.config.tensor_scale == "auto" else lead(self._tensor)
         high = min(scale.top, x.top - element.top - 1 - offset)
         low = x.normal - element.low + 2 - offset + x.precision * x.is_fixed
-        binade = self.chance.between(min(max(scale.normal, low), high), high)
+        binade = self.chance.between(clamped(low, scale.normal, high), high)
         odd = self.chance.odd(self.chance.between(1, scale.precision))
         if self.config.tensor_scale == "auto":  # The tensor scale is then a power of two.
             odd = dyadic_of(scale.format.max)[0]
-        return odd, binade + 1 - odd.bit_length()
+        return leading_at(odd, binade)
 
     def _fill(self, hand: Iterable[Probe | None], anchor: int) -> Words:
         """Return a block of probes. One so large that it would change the scale is cut back."""
@@ -126,8 +127,7 @@ class QuantizeCases(PortCases):
             if probe is None:
                 lanes.append(filler)
                 continue
-            rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
-            rank += probe.nudge if is_exact or probe.nudge > 0 else 0
+            rank = x.rank_near(probe.n * n, probe.e + e, probe.nudge)
             if rank > anchor and self.divisor(min(rank, x.max_rank)) != (n, e):
                 rank = anchor
             lanes.append(x.code(rank, probe.n < 0))
@@ -151,7 +151,7 @@ class QuantizeCases(PortCases):
     def each_scale(self, probes: Probes) -> Attempts:
         """Yield ties and their neighbours under every scale."""
         scale, chance, size = self.codes("scale"), self.chance, self.config.block_size
-        near_ties = [p for place in list(PLACES)[:3] for p in probes.everywhere(place, 64)]
+        near_ties = [p for place in _AROUND_TIE for p in probes.everywhere(place, 64)]
         near_ties = chance.shuffled(near_ties)
         turns = range(0, len(near_ties), max(size - 1, 1))
         for rank, first in chance.cross(
@@ -225,9 +225,15 @@ class QuantizeCases(PortCases):
         for binade, shape in chance.cross(binades, range(5)):
             power = x.rank(1, binade)[0]
             last = min(x.rank(1, binade + 1)[0] - 1, x.max_rank)
-            rank = (power, last, steps[binade], steps[binade] - 1, power + 1)[shape]
-            name = ("power_of_two", "under_power_of_two", "at_step", "under_step", "over_power")
-            yield f"max/{name[shape]}", self._topped(self._under(rank), None, rank, chance.flip())
+            ranks = {
+                "power_of_two": power,
+                "under_power_of_two": last,
+                "at_step": steps[binade],
+                "under_step": steps[binade] - 1,
+                "over_power": power + 1,
+            }
+            name, rank = list(ranks.items())[shape]
+            yield f"max/{name}", self._topped(self._under(rank), None, rank, chance.flip())
 
     @cached_property
     def _steps(self) -> list[int]:
@@ -314,7 +320,7 @@ class QuantizeCases(PortCases):
     def special_blocks(self) -> Attempts:
         """Yield blocks of one class of code, and of every two."""
         x, chance = self.x, self.chance
-        few = [item for item in x.landmarks if "zero" in item[0]] + x.specials[:3]
+        few = x.zeros + x.specials[:3]
         for name, code in x.landmarks + x.specials:
             yield f"{class_of(name)}/all_{name}", {"x": [code] * len(self._lanes)}
         for others in (few, x.landmarks):
@@ -337,8 +343,7 @@ class QuantizeCases(PortCases):
         first = [*probes.ends(), *islice(probes.stickies(), 120)]
         later = [probe for place in PLACES for probe in probes.everywhere(place)]
         for probe in chance.shuffled(first) + chance.shuffled(later):
-            rank, is_exact = x.rank(abs(probe.n) * n, probe.e + e)
-            rank = min(max(rank + probe.nudge * (is_exact or probe.nudge > 0), 0), x.max_rank)
+            rank = clamped(x.rank_near(probe.n * n, probe.e + e, probe.nudge), 0, x.max_rank)
             yield f"scale/{probe.label}", self._topped(self._under(rank), None, rank, chance.flip())
 
     def tiny_tensors(self) -> Attempts:

@@ -9,7 +9,7 @@ from mxref.errors import MxrefError
 from mxref.scalar.array import Array
 from mxref.scalar.floats import FloatFormat
 from mxref.suites.cases.chance import Chance
-from mxref.suites.cases.codes import Codes, codes_of
+from mxref.suites.cases.codes import Codes, clamped, codes_of
 from mxref.suites.cases.screen import Screen
 from mxref.suites.operations import Operation
 from mxref.suites.ports import Port, batch_dtype, field_count
@@ -45,7 +45,7 @@ class _Source:
         self.is_wide_float = isinstance(port.format, FloatFormat) and codes.width > 8
 
     def _gaussian(self, chance: Chance, codes: Codes) -> int:
-        n, centre = _bell(chance), min(max(0, codes.normal + 1), codes.top - 1)
+        n, centre = _bell(chance), clamped(0, codes.normal + 1, codes.top - 1)
         if self.port.role in ("scale", "tensor_scale"):
             return codes.in_binade(chance, max(centre + (n >> 15), codes.normal))
         if self.port.role == "element" and codes.width <= 8:  # As a block's scale leaves them.

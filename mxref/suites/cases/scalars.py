@@ -7,7 +7,7 @@ from gmpy2 import mpq
 from mxref.scalar.arithmetic import unrounded
 from mxref.scalar.real import NAN, dyadic, order_key
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Dyadic, lead, plus, reduced
+from mxref.suites.cases.codes import Dyadic, lead, leading_at, plus, reduced
 from mxref.suites.cases.family import Attempts, Family, labelled
 from mxref.suites.cases.generic import PortCases, class_of
 from mxref.suites.cases.probes import PLACES, Probe, Probes, first_change
@@ -27,8 +27,7 @@ class RoundCases(PortCases):
 
     def aimed(self, probes: Iterable[Probe]) -> Attempts:
         for probe in probes:
-            words = self.solve(probe)
-            yield (probe.label, words) if words else None
+            yield labelled(probe.label, self.solve(probe))
 
     def probes(self) -> Probes:
         return Probes(self.chance, self.operation.ports["y"].format, self.depth)
@@ -171,8 +170,8 @@ class ArithmeticCases(RoundCases):
                 for n in (shape % 4, chance.between(0, 3))
             )
             top, sign = chance.between(a.low + gap, a.top), chance.sign()
-            first = sign * big, top - big.bit_length() + 1
-            second = (-sign if opposite else sign) * small, top - gap - small.bit_length() + 1
+            first = leading_at(sign * big, top)
+            second = leading_at((-sign if opposite else sign) * small, top - gap)
             yield f"align/gap={gap}", self._sum(first, second)
 
     def cancellations(self) -> Attempts:

@@ -5,12 +5,11 @@ from functools import cached_property
 from itertools import combinations
 
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import lead, reduced
-from mxref.suites.cases.family import Attempts, Family, labelled
+from mxref.suites.cases.codes import clamped, lead, leading_at
+from mxref.suites.cases.family import Attempts, Case, Family, labelled
 from mxref.suites.cases.generic import class_of
 from mxref.suites.cases.probes import STICKY_PLACES, Probes, tail
 from mxref.suites.cases.terms import Pair, TermCases
-from mxref.suites.operations.base import Words
 
 
 class ScaleCases(TermCases):
@@ -31,22 +30,20 @@ class ScaleCases(TermCases):
         if "ga" in self.operation.ports:
             yield Family(self.tensor_scales(), 200, 4)
 
-    def _under_scales(self, scales: Pair, label: str, terms: int) -> tuple[str, Words]:
+    def _under_scales(self, scales: Pair, label: str, terms: int) -> Case:
         """Return a small sum in one block, as near the output's range as these scales allow."""
         chance, factors, scale = self.chance, self.factors, self.codes("sa")
         block, (low, top) = chance.between(0, self.blocks - 1), self.window
-        shift = sum(lead(scale.magnitude(scale.rank_of(code) or 1)) for code in scales)
+        shift = sum(scale.binade(scale.rank_of(code)) for code in scales)
         least, most = self.output.normal - shift, self.output.top - 4 - shift
-        binade = chance.between(
-            min(max(least, low), top), max(min(most, top), min(max(least, low), top))
-        )
+        least = clamped(least, low, top)
+        binade = chance.between(least, clamped(most, least, top))
         pairs, sign = {}, chance.sign()
         for _ in range(terms):
             if binade > low:  # The least products share a sign, or they could cancel to nothing.
                 sign = chance.sign()
             odd = factors.significand(binade - low + 1 if binade < top else 1)
-            n, e = reduced(sign * odd, binade + 1 - odd.bit_length())
-            pair = factors.pair(n, e) or factors.pair(1, binade)
+            pair = factors.pair(*leading_at(sign * odd, binade)) or factors.pair(1, binade)
             pairs[chance.pick(self.slots_of(block))] = pair or (factors.a.one, factors.b.one)
             binade = max(binade - chance.between(1, 4), low)
         return label, self.words(pairs, {block: scales})
@@ -61,9 +58,9 @@ class ScaleCases(TermCases):
         """Yield each scale on each side with the result in range, and then each shift."""
         chance, scale = self.chance, self.codes("sa")
         for code, side in chance.cross(self._scale_codes, (1, -1)):
-            own = lead(scale.magnitude(scale.rank_of(code) or 1))
+            own = scale.binade(scale.rank_of(code))
             binade = self.roomy_shift(self.window[1], self.window[0]) - own
-            mate = scale.in_binade(chance, min(max(binade, scale.normal), scale.top))
+            mate = scale.in_binade(chance, clamped(binade, scale.normal, scale.top))
             pair = (code, mate) if side > 0 else (mate, code)
             yield self._under_scales(pair, f"scale/code/{'sa' if side > 0 else 'sb'}", 2)
         for shift in chance.shuffled(chance.spread(*self.shifts, 520)):
@@ -132,7 +129,7 @@ class ScaleCases(TermCases):
                 parts = self.factors.split((chance.sign() * total, low), len(slots), (1, top))
                 pairs = list(filter(None, (self.factors.pair(*part) for part in parts or ())))
                 if parts and len(pairs) == len(parts) and (total * factor).bit_length() == kept - e:
-                    x, y = (scale.near(odd, 1 - odd.bit_length()) for odd in odds)
+                    x, y = (scale.near(*leading_at(odd, 0)) for odd in odds)
                     placed = dict(zip(slots, pairs, strict=False))
                     words = self.words(placed, {slots[0] // self.size: (x, y)})
                     break

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 from mxref.scalar.formats import FixedFormat
-from mxref.suites.cases.codes import Dyadic, codes_of, lead, plus, reduced
+from mxref.suites.cases.codes import Dyadic, clamped, codes_of, lead, plus, reduced
 from mxref.suites.cases.nodes import Node, Slots
 from mxref.suites.cases.probes import tail
 from mxref.suites.cases.terms import TermCases
 from mxref.suites.operations.base import Words
 
 TRIES: Final = 8
+"""How often to choose again, when the formats cannot express what was chosen."""
+
+_MOST_LISTED: Final = 1 << 22
+"""A node with very many inputs gets only as many sites as list this many slots."""
 
 
 class Site(NamedTuple):
@@ -33,17 +37,12 @@ class SiteCases(TermCases):
         sites = []
         for node in nodes:
             slots = node.slots
-            block = (
-                slots[0] // self.size
-                if min(slots) // self.size == max(slots) // self.size
-                else None
-            )
-            reach = (
-                range(self.length + bool(self.addend)) if block is None else self.slots_of(block)
-            )
+            first, last = min(slots) // self.size, max(slots) // self.size
+            block = first if first == last else None
+            reach = self.all_slots if block is None else self.slots_of(block)
             later = tuple(sorted(set(reach) - set(slots)))
             children = node.children[1:] if len(node.children) == 2 else node.children
-            for child in self.chance.sample(children, (1 << 22) // len(slots) + 1):
+            for child in self.chance.sample(children, _MOST_LISTED // len(slots) + 1):
                 inside = set(child)
                 others = tuple(slot for slot in slots if slot not in inside)
                 sites.append(Site(node, child, others, later, block))
@@ -148,7 +147,7 @@ class SiteCases(TermCases):
             shift = after = self.roomy_shift(highest + 1, lowest)
         elif site.block is not None or self.shifts[0] == self.shifts[1]:
             most = min(lowest - low, self.shifts[1]) if site.block is not None else self.shifts[1]
-            shift = chance.between(min(max(highest - top, self.shifts[0]), most), most)
+            shift = chance.between(clamped(highest - top, self.shifts[0], most), most)
         if shift is not None:
             n, e = self.factors.largest if top == self.factors.top else (1, top)
             ceiling = n, e + shift
@@ -196,10 +195,8 @@ class SiteCases(TermCases):
         if len(parts) > len(site.others) + 1:
             return None
         terms = {(slot := chance.pick(site.focus)): parts[-1]}
-        free, lowest = (
-            chance.sample(site.others, len(parts) if site.block is not None else len(site.others)),
-            parts[-1][1],
-        )
+        free = chance.sample(site.others, len(site.others if site.block is None else parts))
+        lowest = parts[-1][1]
         for part in reversed(parts[:-1]):
             choices = free
             if site.block is None:  # Parts that are far apart need scales of their own.

@@ -7,7 +7,7 @@ from typing import Final
 
 from mxref.scalar.floats import FloatFormat
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Dyadic, codes_of, lead, plus, reduced
+from mxref.suites.cases.codes import Dyadic, codes_of, lead, leading_at, plus, reduced
 from mxref.suites.cases.family import Attempts, Family, first_of, labelled
 from mxref.suites.cases.nodes import output_node
 from mxref.suites.cases.probes import STICKY_PLACES, decisive_places, tail
@@ -27,15 +27,18 @@ class SumCases(SiteCases):
 
     def families(self) -> Iterator[Family]:
         sites, widest = self.sites(self.nodes), min(self.window[1] - self.window[0], 64)
-        groups = [[x for x in sites if x.node.stage == name] for name in ("sum", "group", "across")]
-        groups.append(self._block_sites)
+        stages = {
+            stage: [site for site in sites if site.node.stage == stage]
+            for stage in ("sum", "group", "across")
+        }
+        stages["block"] = self._block_sites
         if self.blocks > 1 and self.config.across_blocks != "output":
-            groups.append(self._whole_sites)
+            stages["whole"] = self._whole_sites
         if self.addend:
             children = tuple(range(self.length)), (self.length,)
             node = self._whole_sites[0].node._replace(stage="addend", children=children)
-            groups.append(self.sites([node]))
-        for group in filter(None, groups):
+            stages["addend"] = self.sites([node])
+        for group in filter(None, stages.values()):
             # If the sum is already rounded as finely, only the ends of its range are left.
             is_idle = group is self._block_sites and self._is_rounded_before_output
             yield Family(self.ties(group), *((16, 1) if is_idle else (4 * len(group) + 16, 3)))
@@ -54,11 +57,11 @@ class SumCases(SiteCases):
         if self.blocks > 1 or self.addend:
             across = [x for x in sites if x.block is None and len(x.node.children) == 2]
             yield Family(self.gaps(across or self._whole_sites), 200, 4)
-        if self.config.adder and (kept := self.config.adder.fraction_bits) and groups[1]:
-            yield Family(self.gaps(groups[1], range(kept - 2, kept + 3)), 100, 5)
+        if self.config.adder and (kept := self.config.adder.fraction_bits) and stages["group"]:
+            yield Family(self.gaps(stages["group"], range(kept - 2, kept + 3)), 100, 5)
         if self.addend:
-            yield Family(self.gaps(groups[-1]), 200, 4)
-            yield Family(self.cancellations(groups[-1]), 60, 2)
+            yield Family(self.gaps(stages["addend"]), 200, 4)
+            yield Family(self.cancellations(stages["addend"]), 60, 2)
 
     @property
     def _is_rounded_before_output(self) -> bool:
@@ -72,7 +75,7 @@ class SumCases(SiteCases):
 
     @cached_property
     def _whole_sites(self) -> list[Site]:
-        return self.sites([output_node(self.config, range(self.length + bool(self.addend)))])
+        return self.sites([output_node(self.config, self.all_slots)])
 
     def ties(self, sites: list[Site]) -> Attempts:
         """Yield a tie of each parity and sign at every site, and then its neighbours."""
@@ -139,7 +142,7 @@ class SumCases(SiteCases):
             for binade, sign in zip(chance.shuffled(chance.spread(*span, 200)), cycle((1, -1))):
                 odds = [self.factors.significand(binade - low + 1), 1]
                 words = first_of(
-                    self.meet(x, (sign * n, binade + 1 - n.bit_length()), (0, 0), False)
+                    self.meet(x, leading_at(sign * n, binade), (0, 0), False)
                     for x, n in zip(chance.sample(sites, 2), odds, strict=False)
                 )
                 yield labelled(f"{name}/far", words)
@@ -165,13 +168,14 @@ class SumCases(SiteCases):
         if not fmt.bounded:
             return
         codes, stage = codes_of(fmt), sites[0].node.stage
-        ranks = sorted({0, *codes.end_ranks, codes.max_rank + 1, codes.max_rank + 2})
         room = (
             self.factors.top + self.length.bit_length() + self.shifts[1] * sites[0].node.is_scaled
         )
         floor = min(self.reach(site)[0] for site in sites)
         ranks = [
-            r for r in ranks if floor <= lead(plus(codes.magnitude(r), (1, codes.low))) <= room
+            rank
+            for rank in codes.range_ends
+            if floor <= lead(plus(codes.magnitude(rank), (1, codes.low))) <= room
         ]
         places = ("tie", "exact", "above_tie", "below_tie", "above_exact")
         for rank, place, negative, _ in chance.cross(ranks, places, SIGNS, range(8)):
@@ -181,8 +185,7 @@ class SumCases(SiteCases):
                 spare = min(self.span(site) - steps.bit_length(), 40) if attempt < 2 else 2
                 rest = tail(place, chance.between(2, max(spare, 2)))
                 words = words or self.aim(site, steps, step, rest, negative)
-            end = "min" if rank < 4 else "max" if rank > codes.max_rank - 4 else "min_normal"
-            yield labelled(f"range/{stage}/{end}/{place}", words)
+            yield labelled(f"range/{stage}/{codes.range_ends[rank]}/{place}", words)
 
     def each_binade(self, sites: list[Site]) -> Attempts:
         """Yield roundings in each binade, most of all where a subnormal keeps fewer bits."""
@@ -216,22 +219,20 @@ class SumCases(SiteCases):
             widest = min(max(map(self.span, sites)), self.output.top - self.output.low + 8)
         gaps = sorted({*chance.spread(0, min(widest, 80), 81), *chance.spread(0, widest, 140)})
         gaps = gaps if only is None else [gap for gap in only if 0 <= gap <= widest]
-        first = ((chance.pick(sites), g, o, r) for g, o, r in chance.cross(gaps, SIGNS, SIGNS))
-        later = ((s, g, o, r) for g, s, r, o in chance.cross(gaps, sites, SIGNS, SIGNS))
+        first = ((chance.pick(sites), *choice) for choice in chance.cross(gaps, SIGNS, SIGNS))
+        later = (
+            (site, gap, opposite, reveal)
+            for gap, site, reveal, opposite in chance.cross(gaps, sites, SIGNS, SIGNS)
+        )
         for choices in (first, later):
             for site, gap, opposite, reveal in choices:
                 words = None
                 for _ in range(4):
                     big, small = factors.significand(16), factors.significand(widest - gap + 1)
-                    top, sign = (
-                        self.top_for(site, max(gap + small.bit_length(), big.bit_length()) - 1),
-                        chance.sign(),
-                    )
-                    one = sign * big, top + 1 - big.bit_length()
-                    other = (
-                        (-sign if opposite else sign) * small,
-                        top - gap + 1 - small.bit_length(),
-                    )
+                    below = max(gap + small.bit_length(), big.bit_length()) - 1
+                    top, sign = self.top_for(site, below), chance.sign()
+                    one = leading_at(sign * big, top)
+                    other = leading_at((-sign if opposite else sign) * small, top - gap)
                     if words := self.meet(site, one, other, reveal):
                         break
                 yield labelled(f"align/gap={gap}", words)
@@ -264,7 +265,7 @@ class SumCases(SiteCases):
             for _ in range(TRIES):
                 big, left = factors.significand(16), factors.significand(deepest - depth + 1)
                 top = self.top_for(site, max(depth + left.bit_length(), big.bit_length()) - 1)
-                one = sign * big, top + 1 - big.bit_length()
+                one = leading_at(sign * big, top)
                 rest = chance.sign() * left * bool(depth), top - depth + 1 - left.bit_length()
                 if words := self.meet(site, reduced(*plus(one, rest)), (-one[0], one[1]), False):
                     break
@@ -287,9 +288,7 @@ class SumCases(SiteCases):
                 shift, sign = self.roomy_shift(top + 1, low), chance.sign()
                 widths = range(min(tiny - low + 1, 3) if chance.flip() else 1)
                 odds = [self.factors.significand(len(widths)) for _ in slots]
-                terms = {
-                    n: (odd, tiny + shift + 1 - odd.bit_length()) for n, odd in enumerate(odds)
-                }
+                terms = {n: leading_at(odd, tiny + shift) for n, odd in enumerate(odds)}
                 terms[slot] = sign, top + shift
                 terms[(slot + distance) % self.length] = -sign, top + shift
                 yield labelled("order/swallowed", self.build(terms, shift))
@@ -310,5 +309,5 @@ class SumCases(SiteCases):
                 least, most = (max(top - 6, low), top) if number < paired else (low, ceiling)
                 binade = chance.between(max(least, most - 30), most)
                 odd = factors.significand(binade - low + 1 if binade < top else 1)
-                terms[slot] = chance.sign() * odd, binade + shift + 1 - odd.bit_length()
+                terms[slot] = leading_at(chance.sign() * odd, binade + shift)
             yield labelled("order/dense", self.build(terms, shift))

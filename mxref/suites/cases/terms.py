@@ -8,13 +8,18 @@ from mxref.scalar.formats import Format
 from mxref.scalar.real import floor_log2, rational
 from mxref.scalar.value import to_real
 from mxref.suites.cases.chance import Chance
-from mxref.suites.cases.codes import Codes, Dyadic, codes_of, lead, plus, reduced
+from mxref.suites.cases.codes import Codes, Dyadic, clamped, codes_of, lead, plus, reduced
 from mxref.suites.cases.generic import PortCases
 from mxref.suites.cases.nodes import Node, adding_nodes
 from mxref.suites.operations.base import Words
 
 Pair: TypeAlias = tuple[int, int]
 """A code for each operand."""
+
+Ranks: TypeAlias = tuple[int, int]
+"""A rank for each operand."""
+
+_Significands: TypeAlias = tuple[int, int]
 
 _TABLED_PRECISION: Final = 7
 
@@ -29,9 +34,9 @@ class Factors:
         self.can_negate = bool(a.sign_bit or b.sign_bit)
         (x, e), (y, f) = a.magnitude(a.max_rank), b.magnitude(b.max_rank)
         self.largest = reduced(x * y, e + f)
-        self.table: dict[int, list[Pair]] = {}
+        self.table: dict[int, list[_Significands]] = {}
         """For an odd number, the pairs of significands that multiply to it."""
-        self._exponents: dict[Pair, tuple[int, int, int, int]] = {}
+        self._exponents: dict[_Significands, tuple[int, int, int, int]] = {}
         for x in self._significands(a):
             for y in self._significands(b):
                 self.table.setdefault(x * y, []).append((x, y))
@@ -152,6 +157,10 @@ class TermCases(PortCases):
     def nodes(self) -> list[Node]:
         return adding_nodes(self.config, self.length, self.size, bool(self.addend))
 
+    @property
+    def all_slots(self) -> range:
+        return range(self.length + bool(self.addend))
+
     def slots_of(self, block: int) -> range:
         return range(block * self.size, (block + 1) * self.size)
 
@@ -164,7 +173,7 @@ class TermCases(PortCases):
             shift = self.chance.between(
                 min(max(least, output.normal - low), high, most), min(high, most)
             )
-        return min(max(shift, least), most)
+        return clamped(shift, least, most)
 
     def scales(self, shift: int) -> Pair:
         """Return two powers of two that give this shift."""
@@ -248,7 +257,7 @@ class TermCases(PortCases):
                 if block in scales
                 else chance.between(*self.shifts)
                 if is_wild
-                else min(max(0, self.shifts[0]), self.shifts[1])
+                else clamped(0, *self.shifts)
                 for block in range(self.blocks)
             ]
             codes = [self.scales(x) if isinstance(x, int) else x for x in chosen]
@@ -257,7 +266,7 @@ class TermCases(PortCases):
             words["c"] = [self.addend.code(0, chance.flip()) if c is None else c]
         return self.tiled(words)
 
-    def coded(self, ranks: Pair, negative: bool) -> Pair:
+    def coded(self, ranks: Ranks, negative: bool) -> Pair:
         first, second = self.factors.signed(negative)
         if not ranks[0] and not self.factors.a.negative_zero:  # That zero cannot carry a sign.
             first, second = False, negative
@@ -284,8 +293,7 @@ class TermCases(PortCases):
             slot: (x, y)
             for slot, (x, y) in pairs.items()
             if not self.can_overflow
-            or lead(a.magnitude(a.rank_of(x) or 1)) + lead(b.magnitude(b.rank_of(y) or 1))
-            < self.window[1] - 2
+            or a.binade(a.rank_of(x)) + b.binade(b.rank_of(y)) < self.window[1] - 2
         }
 
     @property

@@ -9,6 +9,7 @@ from mxref.config.gpus import SCALED_INSTRUCTIONS, UNITS, device_name, instructi
 from mxref.errors import MxrefError, brief, whole_number
 from mxref.limits import MAX_FIELDS
 from mxref.scalar import real
+from mxref.scalar.floats import FP32
 from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.random import STAGE_NUMBERS, SeededBits, Stage
 from mxref.scalar.real import NAN, ONE, ZERO, Real
@@ -158,7 +159,9 @@ class Mma(Product):
         self.length = length or adder.depth or adder.group * (2 if adder.entry == "split" else 1)
         self.options["length"] = self.length
         inputs = [
-            Port(name, fmt, self.length, "element", 13 if fmt.name == "tf32" else 0)
+            Port(
+                name, fmt, self.length, "element", FP32.bits - fmt.bits if fmt.name == "tf32" else 0
+            )
             for name, fmt in zip("ab", config.elements, strict=True)
         ]
         if self.is_scaled:
