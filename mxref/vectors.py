@@ -6,18 +6,19 @@
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
 from mxref.blocks.quantized import checked_config
 from mxref.config.config import Config
-from mxref.errors import MxrefError
+from mxref.errors import MxrefError, true_or_false
 from mxref.scalar.array import Array, checked_codes, nested_array
 from mxref.storage.reading import PathName, open_input
 from mxref.suites import check as checking
 from mxref.suites import generate as generating
 from mxref.suites.cases import Recipe
+from mxref.suites.cases.screen import class_names
 from mxref.suites.check.report import report_data
 from mxref.suites.check.text import report_text
 from mxref.suites.evaluate import evaluate_batch
@@ -27,6 +28,9 @@ from mxref.suites.ports import bits_port
 from mxref.suites.suite import open_suite
 
 __all__ = ["Verdict", "check", "evaluate", "generate"]
+
+_SHOWN: Final = 3
+"""How many mismatches a verdict spells out."""
 
 
 def generate(
@@ -46,7 +50,7 @@ def generate(
     **settings: object,
 ) -> int:
     """Write a suite, and return its number of cases. The bytes do not depend on `executor`."""
-    classes = tuple(without.split(",") if isinstance(without, str) else without)
+    classes = tuple(class_names(without))
     recipe = Recipe(level=level, count=count, exhaustive=exhaustive, random=random, without=classes)
     chosen = _operation(operation, config, settings)
     return generating.generate(
@@ -114,10 +118,12 @@ def check(
     ignore: Iterable[str] | str = (),
 ) -> Verdict:
     """Judge a file of result lines against a suite."""
-    ports = (ignore,) if isinstance(ignore, str) else tuple(ignore)
-    suite, tolerance = open_suite(folder), checking.Tolerance(strict, ulps, ports)
+    is_list = isinstance(ignore, Iterable) and not isinstance(ignore, str)
+    ports = tuple(map(str, ignore if is_list else [ignore]))
+    tolerance = checking.Tolerance(true_or_false("strict", strict), ulps, ports)
+    suite = open_suite(folder)
     with open_input(results) as stream:
-        return Verdict(report_data(checking.check(suite, stream, str(results), tolerance), 3))
+        return Verdict(report_data(checking.check(suite, stream, str(results), tolerance), _SHOWN))
 
 
 def _operation(name: str, config: Config | None, settings: dict[str, object]) -> Operation:

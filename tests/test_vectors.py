@@ -28,3 +28,42 @@ def test_evaluate():
         vectors.evaluate("round", [[16]], input="e2m1")
     with pytest.raises(MxrefError, match="a row of 2 codes"):
         vectors.evaluate("add", [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"without": None}, "unknown class"),
+        ({"executor": 2}, "executor must be"),
+        ({"force": "no"}, "force must be true or false"),
+    ],
+)
+def test_generate_refuses_bad_arguments(tmp_path, arguments, message):
+    with pytest.raises(MxrefError, match=message):
+        vectors.generate("round", tmp_path / "suite", count=5, **arguments)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("folder", "arguments", "message"),
+    [
+        (3, {}, "a path must be text"),
+        ("", {}, "name of the suite is empty"),
+        ("s" * 5000, {}, "cannot read|not a suite"),
+        ("suite", {"ignore": 3}, "unknown output"),
+        ("suite", {"strict": "no"}, "strict must be true or false"),
+    ],
+    ids=["number", "empty", "long", "ignore", "strict"],
+)
+def test_check_refuses_bad_arguments(monkeypatch, tmp_path, folder, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    vectors.generate("round", "suite", count=5, random=True)
+    with pytest.raises(MxrefError, match=message):
+        vectors.check(folder, "suite/expected.hex", **arguments)
+
+
+def test_a_line_is_described_in_the_order_of_its_fields():
+    with pytest.raises(MxrefError, match=r"\(3 x \(sa a\[32\]\) 3 x \(sb b\[32\]\) c\)"):
+        vectors.evaluate("dot", [[0]], addend="fp32")
+    with pytest.raises(MxrefError, match=r"\(a\[64\] b\[64\] sa\[4\] sb\[4\] c\)"):
+        vectors.evaluate("mma", [[0]], preset="nvfp4", device="b200", instruction="mxf4nvf4")

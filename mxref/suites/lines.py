@@ -101,7 +101,21 @@ class LineLayout:
                 yield batch
 
     def __str__(self) -> str:
-        return " ".join(p.name + f"[{p.count}]" * (p.count > 1) for p in self.ports)
+        """Name the fields in their order: ``2 x (sa a[32])`` where several blocks follow."""
+        parts, ports = [], iter(self.ports)
+        for port in ports:
+            if (
+                port.role == "scale" and port.stride > 1 and port.count > 1
+            ):  # Scales, and next their elements.
+                elements = next(ports)
+                parts.append(f"{port.count} x ({port.name} {_sized(elements.name, elements.run)})")
+            else:
+                parts.append(_sized(port.name, port.count))
+        return " ".join(parts)
+
+
+def _sized(name: str, count: int) -> str:
+    return f"{name}[{count}]" if count > 1 else name
 
 
 @lru_cache(maxsize=32)

@@ -48,6 +48,8 @@ def ordered_map(
     if executor is None:
         yield from map(function, items)
         return
+    if not hasattr(executor, "submit"):
+        raise MxrefError(f"executor must be a concurrent.futures executor, not {brief(executor)}")
     pending: deque[Future[R]] = deque()
     try:
         for item in items:

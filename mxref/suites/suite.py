@@ -10,9 +10,16 @@ from pathlib import Path
 from typing import Any, Final, NamedTuple
 
 from mxref.config.config import Config
-from mxref.errors import MxrefError, brief, whole_number
+from mxref.errors import MxrefError, brief, true_or_false, whole_number
 from mxref.scalar.array import Array
-from mxref.storage.reading import PathName, check_version, open_input, read_table
+from mxref.storage.reading import (
+    PathName,
+    check_version,
+    open_input,
+    os_errors,
+    path_text,
+    read_table,
+)
 from mxref.storage.writing import new_folder
 from mxref.suites.lines import LineLayout, layout_of
 from mxref.suites.operations import Operation, make_operation
@@ -106,7 +113,7 @@ def write_suite(
     force: bool = False,
 ) -> Suite:
     """Write a suite whole or not at all. `about` says in the manifest how its cases were made."""
-    with new_folder(folder, force, _is_suite_file) as draft:
+    with new_folder(folder, true_or_false("force", force), _is_suite_file) as draft:
         digests, count = [hashlib.sha256() for _ in DATA_FILES], 0
         with ExitStack() as stack:
             files = [stack.enter_context((draft / name).open("wb")) for name in DATA_FILES]
@@ -135,9 +142,11 @@ def write_suite(
 
 def open_suite(path: PathName) -> Suite:
     """Open a suite by its folder or its manifest, refusing one that is damaged or altered."""
-    folder = Path(path).parent if Path(path).name == MANIFEST else Path(path)
-    if not (folder / MANIFEST).is_file():
-        raise MxrefError(f"{path} is not a suite: it has no {MANIFEST}")
+    given = Path(path_text(path, "suite"))
+    folder = given.parent if given.name == MANIFEST else given
+    with os_errors(f"read {brief(str(given), 120)}"):
+        if not (folder / MANIFEST).is_file():
+            raise MxrefError(f"{path} is not a suite: it has no {MANIFEST}")
     manifest = read_table(folder / MANIFEST)
     try:
         operation = manifest_operation(manifest)
