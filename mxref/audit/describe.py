@@ -6,7 +6,7 @@ import math
 import re
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Final
@@ -40,10 +40,11 @@ def counterexample(
     cases: Array,
     answer: Answers | str,
     before: Array | None = None,
+    repeats: int = 1,
 ) -> Counterexample:
     """Describe one case. The exact answer is that of `operation`, on the scalar model.
 
-    A command's reproducer first gives it the case `before`.
+    The reproducer first gives the target the case `before`, or counts its answers to `repeats`.
     """
     expected, defined = reference(operation, cases, "scalar")
     exact, exact_line = "none", None
@@ -58,17 +59,17 @@ def counterexample(
     if isinstance(answer, str):
         target, target_line = answer, None
     elif answer.codes is None:
-        target, target_line = f"values {_values(table_of(answer), lanes)}", None
+        target, target_line = values_text(table_of(answer)[0, lanes]), None
     else:
         target = _results(operation, answer.codes, lanes, answer.absent)
         target_line = _line(operation.outputs, answer.codes)
     line = _line(operation.inputs, cases)
+    run = cases if before is None else np.concatenate([before, cases])
     if isinstance(job.box, CommandBox):
-        lines = line if before is None else f"{_line(operation.inputs, before)}\n{line}"
-        code, language = _shell(job.box.name, operation, lines), "sh"
+        code, language = _shell(job.box.name, operation, run, repeats), "sh"
     else:
         assert isinstance(job.box, PythonBox)
-        code, language = _python(job.box, job.index, operation, cases), "python"
+        code, language = _python(job.box, job.index, operation, run, repeats), "python"
     given = inputs_text(operation.inputs, cases)
     return Counterexample(
         suite, given, exact, target, line, exact_line, target_line, code, language
@@ -84,7 +85,7 @@ def _number(x: Real) -> str:
     return decimal if len(decimal) <= 9 else hex_text(x)
 
 
-def _field(port: Port, batch: Array, lane: int) -> str:
+def field_text(port: Port, batch: Array, lane: int) -> str:
     word = int(batch[0, port.columns[lane]])
     code = f"{word:0{port.hex_digits}x}"
     try:
@@ -102,7 +103,7 @@ def inputs_text(ports: Sequence[Port], cases: Array) -> str:
         words = cases[0, port.columns].tolist()
         lanes = [lane for lane, word in enumerate(words) if word or not is_vector]
         has_zeros |= len(lanes) < port.count
-        parts += [_field(port, cases, lane) for lane in lanes[:_MOST_LANES]]
+        parts += [field_text(port, cases, lane) for lane in lanes[:_MOST_LANES]]
         parts += [f"{len(lanes) - _MOST_LANES} more of {port.name}"] * (len(lanes) > _MOST_LANES)
     return ", ".join(parts + ["the rest 0"] * has_zeros) if parts else "all zeros"
 
@@ -122,65 +123,71 @@ def _lanes_to_show(operation: Operation, cases: Array, tables: list[Array]) -> l
     return sorted({*used, *differing} or {0})
 
 
-def _values(values: Array, lanes: Iterable[int]) -> str:
-    return ", ".join(_number(to_real(float(values[0, lane]))) for lane in lanes)
+def values_text(values: Array) -> str:
+    return f"values {', '.join(_number(to_real(value)) for value in values.tolist())}"
 
 
 def _results(
     operation: Operation, results: Array, lanes: list[int], absent: Sequence[str] = ()
 ) -> str:
     parts = [
-        _field(port, results, lane)
+        field_text(port, results, lane)
         for port in operation.outputs
         for lane in (lanes if port.count > 1 else [0])
         if port.name not in absent
     ]
     if operation.name != "quantize":
         return ", ".join(parts)
-    return f"{', '.join(parts)}: values {_values(decoded(operation, results), lanes)}"
+    return f"{', '.join(parts)}: {values_text(decoded(operation, results)[0, lanes])}"
 
 
-def _shell(command: str, operation: Operation, line: str) -> str:
+def _shell(command: str, operation: Operation, cases: Array, repeats: int) -> str:
     is_compound = re.search(r"[;&|\n#()]", re.sub(r"'[^']*'|\"[^\"]*\"", "", command))
+    target = shlex.join(["sh", "-c", command]) if is_compound else command
+    opening = f"line='{_line(operation.inputs, cases)}'"
+    if repeats > 1:
+        return f'{opening}\nyes "$line" | head -n {repeats} | {target} | sort | uniq -c'
     settings = operation.config.changes() | operation.options
     flags = [
         word
         for name, value in settings.items()
         for word in (f"--{name.replace('_', '-')}", str(value).lower())
     ]
-    return "\n".join(
-        [
-            f"line='{line}'",
-            f'echo "$line" | {shlex.join(["sh", "-c", command]) if is_compound else command}',
-            f'echo "$line" | mxref eval {operation.name} {shlex.join(flags)}'.rstrip(),
-        ]
-    )
+    model = shlex.join(["mxref", "eval", operation.name, *flags])
+    return f'{opening}\necho "$line" | {target}\necho "$line" | {model}'
 
 
-def _python(box: PythonBox, index: int, operation: Operation, cases: Array) -> str:
+def _python(box: PythonBox, index: int, operation: Operation, cases: Array, repeats: int) -> str:
     claims = box.claims()
     takes, batched = box.how.get("takes", "values"), box.how.get("batched", True)
     if claims:
         takes, batched = claims[index].takes, claims[index].batched
     opening, function, keywords = _function(box, index, claims is not None)
     lines = ["import numpy as np", *opening]
-    for port, array in zip(operation.inputs, arguments(operation, cases, takes), strict=True):
-        lines += _assignments(port.name, array if batched else array[0, ...])
-    names = [port.name for port in operation.inputs]
-    given = [*names, *(f"{name}={value!r}" for name, value in keywords.items())]
-    return "\n".join([*lines, f"print({function}({', '.join(given)}))"])
+    given = [port.name for port in operation.inputs]
+    given += [f"{name}={value!r}" for name, value in keywords.items()]
+    call = f"{function}({', '.join(given)})"
+    if repeats > 1:
+        lines.insert(0, "from collections import Counter")
+        call = f"Counter(str({call}) for _ in range({repeats}))"
+    for batch in [cases] if batched else cases[:, None]:
+        for port, array in zip(operation.inputs, arguments(operation, batch, takes), strict=True):
+            lines += _assignments(port.name, array if batched else array[0, ...])
+        lines.append(f"print({call})")
+    return "\n".join(lines)
 
 
 def _function(box: PythonBox, index: int, has_adapters: bool) -> tuple[list[str], str, Any]:
     """Return the lines that get hold of a target's function, its name, and its fixed keywords."""
     if isinstance(box.target, str):
         place, _, name = box.target.rpartition(":")
-        lines = [f"from {place} import {name.partition('.')[0]}"]
+        top = name.partition(".")[0]
+        lines = [f"from {place} import {top}"]
         if place.endswith(".py"):
             lines = [f"import sys; sys.path.insert(0, {str(Path(place).parent)!r})"]
-            lines += [f"from {Path(place).stem} import {name.partition('.')[0]}"]
+            lines += [f"from {Path(place).stem} import {top}"]
             if not Path(place).stem.isidentifier():
-                lines[1:] = [f"import runpy; {name} = runpy.run_path({place!r})[{name!r}]"]
+                lines[1:] = [f"import runpy; {top} = runpy.run_path({place!r})[{top!r}]"]
         claims = box.claims()
         return lines, claims[index].path.format(name) if claims else name, {}
     adapters: list[Adapter] = (adapters_in(box.target) or []) if has_adapters else []
@@ -214,15 +221,13 @@ def _assignments(name: str, array: Array) -> list[str]:
     items = [_literal(item) for item in array.reshape(-1).tolist()]
     if not array.ndim:
         return [f"{name} = {items[0]}" if dtype == "object" else f"{name} = {dtype}({items[0]})"]
-    used = [lane for lane, item in enumerate(items) if item not in ("0.0", "0x0")]
-    if array.shape == (1,):
-        return [f"{name} = np.array([{items[0]}], {dtype})"]
+    if array.ndim == 1 and len(array) <= 2:
+        return [f"{name} = np.array([{', '.join(items)}], {dtype})"]
     lines = [f"{name} = np.zeros({array.shape}, {dtype})"]
-    place = "0, " * (array.ndim - 1)
-    if len(used) == 1:
-        lines.append(f"{name}[{place}{used[0]}] = {items[used[0]]}")
-    elif used:
-        lines.append(f"{name}[{place}{used}] = {', '.join(items[lane] for lane in used)}")
+    for number, row in enumerate(np.reshape(items, (-1, array.shape[-1])).tolist()):
+        if used := [lane for lane, item in enumerate(row) if item not in ("0.0", "0x0")]:
+            place = f"{number}, " * (array.ndim - 1) + str(used if len(used) > 1 else used[0])
+            lines.append(f"{name}[{place}] = {', '.join(row[lane] for lane in used)}")
     return lines
 
 

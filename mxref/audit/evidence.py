@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,19 @@ from mxref.boxes.adapter import Claim
 from mxref.boxes.arrays import Answers, port_values, table_of
 from mxref.errors import NoCodeError
 from mxref.scalar.array import Array
+from mxref.scalar.formats import Format
+from mxref.scalar.modes import Rounding
 from mxref.scalar.real import to_float
 from mxref.scalar.value import to_real
 from mxref.suites.compare import wrong_fields
 from mxref.suites.evaluate import evaluate_batch
 from mxref.suites.operations import Operation
-from mxref.suites.ports import batch_dtype, field_count
+from mxref.suites.ports import Port, batch_dtype, field_count
+
+SIDES: Final[tuple[Rounding, Rounding]] = ("toward_zero", "away_from_zero")
+"""The modes that give the two neighbours of an exact value."""
+FLOAT32_ERROR: Final = 2.0**-21
+"""The most that a few float32 operations move a result, relatively."""
 
 
 class Cause(NamedTuple):
@@ -47,7 +54,8 @@ class Rule:
     broken: Mapping[str, Any] = field(default_factory=dict)
     is_closed: bool = False
     """Whether every choice is stated, so that the claim is bit-exact."""
-    is_stochastic: bool = False
+    stochastic: Mapping[str, Any] = field(default_factory=dict)
+    """The mode that it follows with random bits of its own. Either neighbour is then right."""
     precision: int | None = None
     engine: str = "auto"
 
@@ -65,19 +73,44 @@ class Rule:
     def compare(self, cases: Array, answers: Answers, to: Operation | None = None) -> "Evidence":
         """Set answers beside those of the rule, or of another operation with the same ports."""
         operation = to or self.operation
-        if not self.is_stochastic:
+        if not self.stochastic:
             return Evidence(operation, cases, answers, *reference(operation, cases, self.engine))
-        name = "rounding" if "rounding" in operation.options else "element_rounding"
-        settings = operation.config.changes() | operation.options
-        down, up = (
-            Evidence(operation, cases, answers, *reference(twin, cases, self.engine))
-            for mode in ("toward_zero", "away_from_zero")
-            for twin in [self.claim.choosing(settings | {name: mode})]
-        )
+        down, up = (self.compare_in(mode, cases, answers, operation) for mode in SIDES)
         expected, width = down.expected.copy(), down.wrong.shape[1]
-        lanes = slice(None) if answers.values is None else slice(1, 1 + width)
+        lanes = slice(None) if answers.values is None else slice(1, 1 + width)  # After the scale.
         np.copyto(expected[:, lanes], up.expected[:, lanes], where=down.hard & ~up.hard)
         return Evidence(operation, cases, answers, expected, down.defined)
+
+    def rounding(self, mode: str, operation: Operation | None = None, **more: object) -> Operation:
+        """Return the rule's operation, or another, with its one rounding made in `mode`."""
+        operation = operation or self.operation
+        settings = operation.config.changes() | operation.options | more
+        return self.claim.choosing(settings | {str(rounding_field(operation)): mode})
+
+    def compare_in(
+        self, mode: str, cases: Array, answers: Answers, to: Operation | None = None
+    ) -> "Evidence":
+        """Set answers beside those that rounding in `mode` gives."""
+        twin = self.rounding(mode, to)
+        return Evidence(twin, cases, answers, *reference(twin, cases, self.engine))
+
+
+def rounding_field(operation: Operation) -> str | None:
+    """Return the setting for an operation's one rounding. A sum has many, and so gives None."""
+    if "rounding" in operation.options:
+        return "rounding"
+    return {"quantize": "element_rounding", "dequantize": "output_rounding"}.get(operation.name)
+
+
+def rounded_port(operation: Operation) -> Port:
+    """Return the output port that holds the results of that rounding."""
+    return operation.ports.get("y") or operation.ports["p"]
+
+
+def spacing(x: Array, fmt: Format) -> Array:
+    """Return the distance between the values of `fmt` around `x`."""
+    step = np.ldexp(1.0, np.frexp(x)[1] - fmt.significant_bits)
+    return np.asarray(np.maximum(step, to_float(fmt.min_positive)))
 
 
 def reference(operation: Operation, cases: Array, engine: str) -> tuple[Array, Array]:
@@ -128,6 +161,11 @@ class Evidence:
 
     def given(self, name: str) -> Array:
         return port_values(self.operation.ports[name], self.cases)
+
+    @property
+    def lanes(self) -> list[int] | slice:
+        """The columns of a mask that belong to `rounded_port`."""
+        return slice(None) if self.answers.codes is None else rounded_port(self.operation).columns
 
     def suspects(self) -> Array:
         """Return quickly the indices of the cases that may differ."""
@@ -187,9 +225,15 @@ class Evidence:
         got, want, largest = self.got, self.want, self.operation.ports["x"].format.max
         near = (got == want.astype(np.float32)) & (got != want)
         near |= (abs(want) > to_float(largest)) & (got == np.inf * want)
-        if self.operation.config.tensor_scale:  # The two scales may be multiplied first.
-            near |= (abs(got - want) <= abs(want) * 2.0**-22) & (got != want)
+        if self.operation.config.tensor_scale:
+            near |= self.is_decoded_from(want) & (got != want)
         return np.asarray(near & ~self.raised[:, None])
+
+    def is_decoded_from(self, exact: Array) -> Array:
+        """Say where a value is `exact` as float32 arithmetic, then the input's type, leaves it."""
+        step = spacing(exact, self.operation.ports["x"].format)
+        slack = abs(exact) * FLOAT32_ERROR + np.where(self.got % step == 0, step / 2, 0)
+        return np.asarray(abs(self.got - exact) <= slack)
 
     @cached_property
     def hard(self) -> Array:

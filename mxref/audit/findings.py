@@ -49,6 +49,7 @@ class Outcome:
     rule: Rule
     sample: Sample
     tally: Tally
+    probed: Sequence[Finding] = ()
 
 
 class Findings:
@@ -86,6 +87,9 @@ class Findings:
                 else:
                     self._keep_as_state(finding, outcome, causes[0])
             self._count(self._keys[head.key], suite, sum(tally.counts[cause] for cause in causes))
+        for finding in outcome.probed:
+            self._found.setdefault(finding.cause, replace(finding, counts={}))
+            self._count(finding.cause, suite, finding.count)
         if tally.failure:
             self.add_failure(suite, tally.failure, job)
 
@@ -114,7 +118,7 @@ class Findings:
 
     def _keep_as_state(self, finding: Finding, outcome: Outcome, cause: Cause) -> None:
         """Record a fault that no case shows alone. All such symptoms make one finding."""
-        key, _, title, reason, *_ = _NOT_ALONE
+        key, title, reason = _NOT_ALONE.key, _NOT_ALONE.title, _NOT_ALONE.reason
         self._keys[finding.cause] = key
         if key not in self._found:
             example = finding.example

@@ -7,7 +7,7 @@ from typing import Any, Final, TypeAlias
 
 import numpy as np
 
-from mxref.audit.evidence import Rule, same
+from mxref.audit.evidence import Rule, rounding_field, same
 from mxref.audit.judges.sums import Sums
 from mxref.boxes.adapter import Claim
 from mxref.boxes.arrays import Answers, port_values, table_of
@@ -47,6 +47,8 @@ _NEARLY_ALL: Final = 0.9
 _FAR_FEWER: Final = 0.2
 _CLAMPED: Final = 1e-3
 """The weight of a block whose float scale may be clamped from below, which mimics rounding up."""
+_OFTEN: Final = 0.1
+"""A share of the cases that a stochastic target answers otherwise when it is asked again."""
 _TOO_FEW: Final = 0.01
 """A share of the sums that round. Any other order or precision changes more of them than this."""
 
@@ -64,7 +66,7 @@ class Sample:
         return np.unique(self.labels, return_inverse=True)[1]
 
     def spread(self, mask: Array, each: int) -> Array:
-        """Choose about `each` of the marked cases from every class, and as many times 16 more."""
+        """Choose of the marked cases about `each` from every class, and 16 times `each` overall."""
         rows = np.flatnonzero(mask)
         groups = [rows[self._classes[rows] == label] for label in np.unique(self._classes[rows])]
         picks = [group[:: -(-len(group) // each)] for group in groups]
@@ -111,7 +113,8 @@ def fit_rule(
     """
     options = choices_of(claim.operation)
     free = {name: values for name, values in options.items() if name not in claim.stated}
-    is_closed = not free or claim.operation.config.adder is not None
+    rounding = rounding_field(claim.operation)
+    is_closed = free.keys() <= claim.own_random.keys() or claim.operation.config.adder is not None
     fit = _Fit(Rule(claim, is_closed=is_closed, engine=engine), sample)
     is_sum = isinstance(claim.operation, Product)
     if is_sum and "lanes" in free and "accumulator" in claim.stated:
@@ -119,12 +122,12 @@ def fit_rule(
         free["lanes"] = [n for n in _LANES if n < claim.operation.config.block_size]
     with np.errstate(all="ignore"):
         best = fit.descend({}, free)
-        if not is_sum and fit.is_stochastic(best, ask):
-            fit = _Fit(replace(fit.rule, is_stochastic=True), sample)
-            options = {
-                k: v for k, v in options.items() if k not in ("rounding", "element_rounding")
-            }
-            best = fit.descend({}, {name: free[name] for name in free if name in options})
+        if rounding in free:
+            by_chance = _Fit(replace(fit.rule, stochastic={rounding: "stochastic"}), sample)
+            if claim.own_random or fit.is_stochastic(best, by_chance, ask):
+                del free[rounding]
+                options = {name: values for name, values in options.items() if name != rounding}
+                fit, best = by_chance, by_chance.descend({}, free)
         actual = fit.unchained(best, {**options, **_NEVER_PERMITTED})
         if is_sum and not is_closed and fit.misses(actual).any():
             proposal = fit.permitted(search() or {})
@@ -237,19 +240,19 @@ class _Fit:
                 settings = rest
         return {name: settings[name] for name in self._defaults if name in settings}
 
-    def is_stochastic(self, best: Settings, ask: Callable[[Array], Answers]) -> bool:
-        """Say whether the target picks either neighbour at random, where it states no mode."""
-        name = "element_rounding" if self.claim.operation.name == "quantize" else "rounding"
+    def is_stochastic(
+        self, best: Settings, by_chance: "_Fit", ask: Callable[[Array], Answers]
+    ) -> bool:
+        """Say whether most misses are the other neighbour, and change when they are asked again."""
         misses = self.misses(best) > 0
-        if name not in self._defaults or not self.rule.is_open(name) or misses.mean() < _TOO_FEW:
+        if misses.mean() < _TOO_FEW:
             return False
         rows = self.sample.spread(misses, 3)
-        either = _Fit(replace(self.rule, is_stochastic=True), self.sample).misses(best, rows)
-        if (either == 0).mean() < 0.5:
+        if (by_chance.misses(best, rows) == 0).mean() < 0.5:
             return False
         first, second = np.split(table_of(ask(self.sample.cases[np.tile(rows, 2)])), 2)
         differs = ~same(first, second) if first.dtype.kind == "f" else first != second
-        return bool(differs.any(axis=1).mean() > 0.1)
+        return bool(differs.any(axis=1).mean() > _OFTEN)
 
 
 def _weights(operation: Operation, sample: Sample) -> Array:

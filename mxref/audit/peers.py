@@ -141,6 +141,21 @@ def gguf() -> Iterator[Adapter]:
     yield Adapter("round", gguf_ue4m3, to="ue4m3")
 
 
+def onnx_e8m0(x: Array, saturate: bool, mode: str) -> Any:
+    helper = import_module("onnx.numpy_helper")
+    # Cast leaves negative inputs undefined, so each is swapped for one with the right result.
+    defined = np.where(np.signbit(x) & ~np.isnan(x), 0 if saturate else np.nan, x)
+    return helper.to_float8e8m0(defined, saturate, mode).view(np.uint8)
+
+
+def onnx() -> Iterator[Adapter]:
+    """Yield the two modes whose special values the Cast operator's table gives."""
+    for mode, rounding, saturate in (("up", "up", True), ("nearest", "ties_away", False)):
+        cast = partial(onnx_e8m0, saturate=saturate, mode=mode)
+        name = f"round fp32 to e8m0 {mode}"
+        yield Adapter("round", cast, name=name, to="e8m0", rounding=rounding, saturate=saturate)
+
+
 def apytypes_cast(x: Array, widths: tuple[int, int], mode: str) -> Any:
     apytypes = import_module("apytypes")
     exact = apytypes.APyFloatArray.from_bits(x.tolist(), 8, 23)
@@ -200,6 +215,7 @@ PEERS: Final = {
     "torch": Peer(torch, ("torch",)),
     "pychop": Peer(pychop, ("pychop",)),
     "gguf": Peer(gguf, ("gguf",)),
+    "onnx": Peer(onnx, ("onnx",)),
     "apytypes": Peer(apytypes, ("apytypes",)),
     "mxref": Peer(mxref, ("mxref",)),
 }

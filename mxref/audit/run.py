@@ -12,7 +12,8 @@ import numpy as np
 from mxref.audit.evidence import Rule
 from mxref.audit.findings import Findings, Outcome
 from mxref.audit.fitting import Sample, fit_rule
-from mxref.audit.report import Report, Section
+from mxref.audit.probes import probe
+from mxref.audit.report import Finding, Report, Section
 from mxref.audit.shards import audit_key, merged, shard_data
 from mxref.audit.sweep import Job
 from mxref.audit.tally import Failure, Tally
@@ -96,7 +97,7 @@ def audit(
                 findings.add(outcome)
                 tallies[claim.name], failure = outcome.tally, outcome.tally.failure
                 has_hung = failure is not None and failure.kind == "timeout"
-                sections.append(_section(outcome.rule, outcome.tally))
+                sections.append(_section(outcome.rule, outcome.tally, _note(outcome)))
             try:
                 box.finish()
             except BoxError as error:
@@ -132,10 +133,13 @@ def _examine(
     if _takes_one_case(sampler, sample, failure):
         sample, failure = sampler.sample(executor)
     rule = Rule(claim, engine=engine)
+    probed: list[Finding] = []
     try:
         if len(sample.answers.errors) < len(sample.cases):
             search = partial(_search, job, claim) if failure is None else lambda: None
             rule = fit_rule(claim, sample, job.ask, search, engine)
+            if failure is None:
+                rule, probed = probe(job, rule, sample)
     except BoxError as error:
         failure = Failure(error.kind, f"while its choices were being probed, {error}", 0, 0)
     if failure:
@@ -145,7 +149,7 @@ def _examine(
     if known is None and sampler is job:
         rows = np.arange(span.start, span.stop)
         known = Tally.of(rule, span.start, sample.cases[rows], sample.answers.take(rows))
-    return Outcome(job, rule, sample, known or job.sweep(rule, span, executor))
+    return Outcome(job, rule, sample, known or job.sweep(rule, span, executor), probed)
 
 
 def _takes_one_case(job: Job, sample: Sample, failure: Failure | None) -> bool:
@@ -191,21 +195,26 @@ def _search(job: Job, claim: Claim) -> Mapping[str, Any] | None:
         return None  # The target raised on some cases, which the suite will show.
 
 
-def _section(rule: Rule, tally: Tally, note: str | None = None) -> Section:
+def _note(outcome: Outcome) -> str | None:
+    if outcome.tally.failure:
+        return "cut short"
+    if any(finding.is_fault for finding in outcome.probed):
+        return "further cases show a fault"
+    if outcome.rule.stochastic:
+        return "either neighbour is accepted"
+    if outcome.rule.precision is not None:
+        return "only roughly: no config gives its sums bit for bit"
+    return None
+
+
+def _section(rule: Rule, tally: Tally, note: str | None) -> Section:
     claim, follows = rule.claim, {**rule.choices, **rule.broken}
     operation = claim.choosing(follows)
     config, options = operation.config, operation.options
-    if rule.is_stochastic:
-        if "rounding" in options:
-            follows["rounding"], options = "stochastic", options | {"rounding": "stochastic"}
-        else:
-            follows["element_rounding"] = "stochastic"
-            config = config.replace(element_rounding="stochastic")
-        note = "either neighbour is accepted"
-    elif rule.precision is not None:
-        note = "only roughly: no config gives its sums bit for bit"
-    if tally.failure:
-        note = "cut short"
+    if rule.stochastic:  # Set beside the operation, which would add a port for random bits.
+        follows |= rule.stochastic
+        config = config.replace(**{k: v for k, v in rule.stochastic.items() if k not in options})
+        options = {name: rule.stochastic.get(name, value) for name, value in options.items()}
     faulty = sum(count for cause, count in tally.counts.items() if cause.is_fault)
     return Section(
         claim.name,

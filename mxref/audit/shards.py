@@ -16,7 +16,9 @@ from mxref.suites.parallel import Shard
 
 def audit_key(target: str, claims: Mapping[int, Claim], recipe: Recipe) -> str:
     """Return a digest that shards share only if they are parts of one audit."""
-    about = [(c.name, c.operation, sorted(c.stated.items())) for c in claims.values()]
+    about = [
+        (c.name, c.operation, sorted({**c.stated, **c.own_random}.items())) for c in claims.values()
+    ]
     return _digest(repr((target, about, recipe)))
 
 

@@ -56,6 +56,16 @@ def shrink(
     return best
 
 
+def shrink_while(operation: Operation, case: Array, holds: Callable[[Array], Array]) -> Array:
+    """Return, as a batch of one, a small case that `holds` is true of, as it is of `case`."""
+    for _ in range(_ROUNDS):
+        offers = np.array(simpler_cases(operation, case.tolist()), case.dtype)
+        if not len(offers) or not (passed := holds(offers)).any():
+            break
+        case = offers[passed.argmax()]
+    return case[None]
+
+
 def shrink_pair(
     rule: Rule, cause: Cause, pair: Array, ask: Callable[[Array], Answers]
 ) -> tuple[Array, Answers] | None:

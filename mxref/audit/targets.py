@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any, Final, NamedTuple
 
+from mxref.audit.evidence import rounding_field
 from mxref.audit.peers import PEERS
 from mxref.boxes.adapter import Claim, make_claim
 from mxref.boxes.runners import Box, CommandBox, PythonBox
@@ -12,7 +13,8 @@ from mxref.boxes.worker import adapters_in
 from mxref.config.config import Config
 from mxref.errors import MxrefError, unknown
 from mxref.extras import need
-from mxref.suites.operations import operation_name
+from mxref.scalar.modes import STOCHASTIC
+from mxref.suites.operations import operation_from, operation_name
 
 ENTRY_POINTS: Final = "mxref.targets"
 
@@ -70,7 +72,8 @@ def claims_for(box: Box, operation: str | None, settings: Mapping[str, Any]) -> 
         if operation is None and isinstance(box, CommandBox):
             raise MxrefError("name the operation that the command performs, such as quantize")
         is_cast = settings.get("to") is not None
-        return {0: make_claim(operation or ("round" if is_cast else "quantize"), settings)}
+        claim = make_claim(operation or ("round" if is_cast else "quantize"), settings)
+        return {0: _as_called(box, 0, claim)}
     if getattr(box, "how", None):
         raise MxrefError("an Adapter says itself how it is called, so leave out takes and batched")
     wanted = {name: value for name, value in settings.items() if value is not None}
@@ -86,11 +89,33 @@ def claims_for(box: Box, operation: str | None, settings: Mapping[str, Any]) -> 
             twins = sum(other.name == claim.name for other in claims)
             name = f"{claim.name} #{index + 1}" if twins > 1 else claim.name
             stated = {**claim.stated, **seed}
-            chosen[index] = replace(claim, name=name, stated=stated, operation=claim.choosing(seed))
+            seeded = replace(claim, name=name, stated=stated, operation=claim.choosing(seed))
+            chosen[index] = _as_called(box, index, seeded)
     if not chosen:
         names = "; ".join(claim.name for claim in claims)
         raise MxrefError(f"no suite of {box.name} has these settings. It has: {names}")
     return chosen
+
+
+def _as_called(box: Box, index: int, claim: Claim) -> Claim:
+    """Fit a claim to its function. One that has no argument for random bits draws its own."""
+    ports = claim.operation.inputs
+    if not isinstance(box, PythonBox) or box.accepts(index, len(ports)):
+        return claim
+    name = rounding_field(claim.operation)
+    if name and claim.stated.get(name) in STOCHASTIC:
+        names = (name, "random_bits")
+        own = {key: claim.stated[key] for key in names if key in claim.stated}
+        # A scalar operation may have its mode from element_rounding.
+        stated = {k: v for k, v in claim.stated.items() if k not in (*names, "element_rounding")}
+        operation = operation_from(claim.operation.name, stated)
+        if box.accepts(index, len(operation.inputs)):
+            return replace(claim, operation=operation, stated=stated, own_random=own)
+    raise MxrefError(
+        f"{box.name} cannot be called with the arguments of {claim.operation.name}, "
+        f"({', '.join(port.name for port in ports)}); name its operation, or wrap it in a "
+        "function of these"
+    )
 
 
 def _states(claim: Claim, name: str, value: object) -> bool:

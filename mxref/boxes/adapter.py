@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
@@ -27,6 +27,8 @@ class Claim:
     batched: bool = True
     path: str = "{}"
     """How Python gets from the target's name to the function, for a reproducer."""
+    own_random: Mapping[str, Any] = field(default_factory=dict)
+    """The stochastic mode that it states, if it draws the random bits itself."""
 
     def choosing(self, choices: Mapping[str, Any]) -> Operation:
         """Return the operation with some more settings, which override the stated ones."""

@@ -148,7 +148,10 @@ def _shaped(part: Any, port: Port, count: int) -> Array | ValueArray:
             is_wide = array.dtype == object and all(type(item) is int for item in array.flat)
             part = array if array.dtype.kind in "iu" or is_wide else as_array(array)
     except ValueError:
-        raise BoxError(f"it returned {brief(part)}, which is not an array of numbers") from None
+        hint = "; return several arrays as a tuple" * isinstance(part, list)
+        raise BoxError(
+            f"it returned {brief(part)}, which is not an array of numbers{hint}"
+        ) from None
     if part.size != count * port.count or (count > 1 and part.shape[0] not in (count, part.size)):
         raise BoxError(
             f"it returned shape {part.shape} for {port.name}, not {(count, port.count)}: "

@@ -134,6 +134,11 @@ class PythonBox(Box):
         answers: Answers = self._ask("run", index, operation, cases, self.how)
         return answers
 
+    def accepts(self, index: int, count: int) -> bool:
+        """Say whether the function of adapter `index` can be called with `count` arguments."""
+        self.claims()
+        return bool(self._ask("accepts", index, count))
+
     def _ask(self, method: str, *given: object) -> Any:
         assert self._child is not None
         try:

@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from inspect import isgeneratorfunction
+from inspect import isgeneratorfunction, signature
 from typing import Any, Final
 
 import numpy as np
@@ -101,9 +101,21 @@ class _Server:
         paths = ["{}.function"] if isinstance(self.target, Adapter) else paths
         return [replace(a.claim, path=p) for a, p in zip(self.adapters, paths, strict=True)]
 
+    def accepts(self, index: int, count: int) -> bool:
+        function = self.adapters[index].function if self.adapters else self.target
+        try:
+            parameters = signature(function)
+        except (TypeError, ValueError):  # Compiled code need not say what it takes.
+            return True
+        try:
+            parameters.bind(*range(count))
+        except TypeError:
+            return False
+        return True
+
     def run(self, index: int, operation: Operation, cases: Array, how: dict[str, Any]) -> Answers:
-        bare = self.adapters is None
-        adapter = Adapter("round", self.target, **how) if bare else (self.adapters or [])[index]
+        # Of a bare function's adapter only `how` is used, so any operation will do.
+        adapter = self.adapters[index] if self.adapters else Adapter("round", self.target, **how)
         return call(adapter, operation, cases)
 
 

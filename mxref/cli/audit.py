@@ -1,6 +1,7 @@
 """mxref audit."""
 
-from typing import Any
+import re
+from typing import Any, Final
 
 import click
 import cloup
@@ -22,6 +23,9 @@ from mxref.cli.parallel import open_executor, parallel_options
 from mxref.errors import MxrefError
 from mxref.storage.writing import refuse_existing
 from mxref.suites.operations import OPERATIONS, operation_name
+
+_FAULT: Final = re.compile(r"F\d+\. |FAIL:")
+_PERMITTED: Final = re.compile(r"P\d+\. |PASS:")
 
 
 @command("audit")
@@ -75,8 +79,8 @@ def audit_command(
 ) -> int:
     """Test another implementation. Exit with 1 for a fault, but not for a permitted difference.
 
-    TARGET is gfloat, torchao, ml_dtypes, torch, pychop, gguf, apytypes, mxref, an entry point, or
-    your own module:function or file.py:function. OP is as for mxref gen (quantize by default).
+    TARGET is gfloat, torchao, ml_dtypes, torch, pychop, gguf, onnx, apytypes, mxref, an entry
+    point, module:function or file.py:function. OP is as for mxref gen (quantize by default).
 
     For a function or a --command, the flags that you give are its stated rule, and it may make
     the other choices as it likes. For a target with several suites, OP and flags choose some.
@@ -110,8 +114,8 @@ def audit_command(
         print_json(report.to_dict())
     else:
         for line in str(report).split("\n"):
-            is_heading = line[:1] in "FP" and (line[1:2].isdigit() or line[4:5] == ":")
-            click.secho(line, fg="red" if is_heading and line[:1] == "F" else None, bold=is_heading)
+            is_bad, is_fine = _FAULT.match(line), _PERMITTED.match(line)
+            click.secho(line, fg="red" if is_bad else None, bold=bool(is_bad or is_fine))
     return 0 if report.ok else 1
 
 

@@ -11,7 +11,8 @@ def nearest(size, grid, mode):
     low = np.clip(np.searchsorted(grid, size, "right") - 1, 0, len(grid) - 2)
     middle = (grid[low] + grid[low + 1]) / 2
     if mode == "random":
-        return low + (size - grid[low] > np.random.random(size.shape) * (grid[low + 1] - grid[low]))
+        draws = np.random.default_rng(0).random(size.shape)
+        return low + (size - grid[low] > draws * (grid[low + 1] - grid[low]))
     if mode == "truncate":
         return low + (size >= grid[low + 1])
     return low + ((size > middle) | (size == middle) & ((low % 2 == 1) | (mode == "away")))
@@ -90,6 +91,49 @@ def nvfp4(x, reciprocal=False, bad_lanes=()):
     codes = nearest(size, E2M1, "even")
     codes[:, bad_lanes] = nearest(size, E2M1, "away")[:, bad_lanes]
     return np.where(np.isfinite(x).all(axis=1), scale, 127), codes | np.signbit(x) * 8
+
+
+FLOAT32_QUOTIENTS = {
+    "division": lambda x, s, g: x / (s * g),
+    "reciprocal": lambda x, s, g: x * (1 / (s * g)),
+    "block scale first": lambda x, s, g: x * (1 / s) / g,
+}
+
+
+def two_level(x, g=None, quotient="division", goes_up=None):
+    """Return NVFP4 values. Ties go to even, unless `goes_up` says otherwise of them."""
+    size = np.nan_to_num(abs(x), posinf=0).astype(np.float32)
+    largest = size.max(axis=1, keepdims=True)
+    g = np.maximum(largest / 2688, 2.0**-149) if g is None else np.float32(g)
+    s = E4M3[np.maximum(nearest(largest.astype(float) / 6 / g, E4M3, "even"), 1)]
+    # Reciprocals of a tiny tensor scale would overflow, which is another fault.
+    in_float32 = FLOAT32_QUOTIENTS[quotient](size, s.astype(np.float32), g)
+    size = np.where(g < 2.0**-100, size / (s * g), in_float32)
+    codes, above = nearest(size, E2M1, "even"), nearest(size, E2M1, "away")
+    if goes_up:
+        is_tie = np.isin(size, (E2M1[1:] + E2M1[:-1]) / 2)
+        codes = np.where(is_tie, above - 1 + goes_up(x, size, codes == above), codes)
+    values = np.copysign(E2M1[codes], x) * s * g
+    return np.where(np.isfinite(x).all(axis=1, keepdims=True), values, np.nan)
+
+
+def by_chance(x, chance=lambda fraction, x: fraction, grid=E4M3, shared=False):
+    """Round to a grid, going up with the given chance. Each call draws the same random numbers."""
+    size = np.minimum(abs(np.nan_to_num(x.astype(float))), grid[-1])
+    low = np.minimum(np.searchsorted(grid, size, "right") - 1, len(grid) - 2)
+    fraction = (size - grid[low]) / (grid[low + 1] - grid[low])
+    draws = np.random.default_rng(0).random((len(x), 1) if shared else x.shape)
+    up = (draws < chance(fraction, x)) & (fraction > 0) | (fraction == 1)
+    return np.where(np.isnan(x), np.nan, np.copysign(grid[low + up], x))
+
+
+def blocks_by_chance(x, nvfp4=False, **how):
+    largest = abs(x.astype(float)).max(axis=1, keepdims=True)
+    scale = 2.0 ** np.clip(np.frexp(largest)[1] - 3, -127, 127)
+    if nvfp4:
+        scale = E4M3[np.maximum(nearest(np.nan_to_num(largest) / 6, E4M3, "even"), 1)]
+    scale = np.where(np.isfinite(largest), scale, np.nan)
+    return by_chance(x / scale, grid=E2M1, **how) * scale
 
 
 def to_half(x):

@@ -119,6 +119,7 @@ def test_state_left_by_a_nan_is_one_finding_that_names_the_case_before():
     (fault,) = audit(upset_by_nan, **FP4).faults
     assert fault.cause == "not-alone"
     assert re.search(r"straight after the case .*(nan|inf)", fault.reason)
+    assert "np.zeros((2, 32)" in fault.example.reproducer
 
 
 @pytest.mark.slow
@@ -135,6 +136,17 @@ def test_scalar_operations():
     assert fault.catalogue == "flushes-results"
     assert audit(np.add, "add", format="fp16", rounding="ties_even", count=300).ok
     assert not audit(np.subtract, "add", format="fp16", count=100).ok
+
+
+def test_a_cast_to_a_scale_format_may_refuse_what_is_outside_it():
+    def floor_exponent(x):
+        if (x < 2.0**-127).any():
+            raise ValueError("not a scale")
+        return np.where(np.isfinite(x), np.frexp(x)[1] + 126, 255)
+
+    report = audit(floor_exponent, to="e8m0", count=300)
+    assert report.ok
+    assert "outside-domain" in causes(report.permitted)
 
 
 def test_dequantize():

@@ -115,6 +115,21 @@ def test_float16_inputs_become_nan(peer):
 
 
 @pytest.mark.slow
+def test_pychop_lets_blocks_cross_rows():
+    need_package("pychop")
+    report = audit("pychop", input="fp32", element="e2m1", count=300)
+    (example,) = [f.example for f in report.permitted if f.cause == "blocks-cross-rows"]
+    printed = []
+    exec(example.reproducer, {"print": printed.append})
+    assert printed[0].shape == (2, 16)
+    assert example.exact != example.target
+
+
+def test_onnx():
+    assert set(faults_of("onnx").values()) == {("00000000", "ff", "00"), ("7f800000", "fe", "ff")}
+
+
+@pytest.mark.slow
 def test_torch():
     for name in ("e4m3", "e5m2", "e4m3fnuz", "e5m2fnuz"):
         assert list(faults_of("torch", input="fp64", to=name)) == ["double-rounding"]

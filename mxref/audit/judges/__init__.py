@@ -8,7 +8,7 @@ import numpy as np
 from mxref.audit.evidence import Cause, Evidence, Rule
 from mxref.audit.judges.blocks import block_causes
 from mxref.audit.judges.common import Tests
-from mxref.audit.judges.scalars import dequantize_causes, scalar_causes
+from mxref.audit.judges.scalars import OUTSIDE, dequantize_causes, scalar_causes
 from mxref.audit.judges.sums import sum_causes
 from mxref.boxes.arrays import Answers
 from mxref.errors import MxrefError
@@ -79,6 +79,8 @@ def _errors(rule: Rule, evidence: Evidence) -> Tests:
     if operation.name == "quantize" and rule.is_open("nonfinite"):
         has_nan = np.isnan(evidence.given("x")).any(axis=1)
         yield _NO_RESULT, evidence.raised & has_nan & (not operation.config.element.has_nan)
+    if not rule.is_closed:
+        yield OUTSIDE, evidence.raised & evidence.outside
     for kind in sorted(set(kinds) - {""}):
         name = kind.removeprefix("it raised ")
         title = "returns what its format cannot hold" if kind == "value" else f"raises {name}"

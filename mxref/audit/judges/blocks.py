@@ -6,11 +6,12 @@ from typing import Final
 import numpy as np
 from gmpy2 import mpq
 
-from mxref.audit.evidence import Cause, Evidence, Rule, decoded, same
+from mxref.audit.evidence import FLOAT32_ERROR, SIDES, Cause, Evidence, Rule, decoded, same
 from mxref.audit.judges.common import (
     NAN_LOST,
     NOT_FINITE,
     OVERFLOW,
+    TIE,
     Tests,
     rounding_causes,
     symptom,
@@ -29,8 +30,6 @@ from mxref.scalar.value import to_real
 
 _NEAR: Final = 1 + mpq(1, 64)
 """A block maximum within this factor of a rule's boundary counts as beside it."""
-_FLOAT32_ERROR: Final = 2.0**-21
-"""The most that a few float32 operations move a quotient, relatively."""
 
 _RULE: Final = "The target follows this scale rule elsewhere, and the rule is exact."
 _NARROWED: Final = Cause(
@@ -99,6 +98,11 @@ _ARITHMETIC: Final = Cause(
     "works out a float scale or its quotients in its own way",
     "No standard fixes this: the results differ only beside ties, or under the smallest scales.",
 )
+FLOAT_SCALE_TIE: Final = TIE._replace(
+    key="float-scale-tie",
+    reason="Two lanes of a block hold the same tie, up to sign and a power of two, and go "
+    "different ways. An error in dividing by the scale would move both.",
+)
 
 
 def block_causes(rule: Rule, evidence: Evidence) -> Tests:
@@ -133,7 +137,7 @@ class _Blocks:
         self.got = evidence.got if codes is None else decoded(operation, codes)
         self.has_codes = codes is not None
         self.its_scale = evidence.got[:, :1] if self.has_codes else self.scale
-        self.lanes = operation.ports["p"].columns if self.has_codes else slice(None)
+        self.lanes = evidence.lanes
         tensor = self.config.tensor_scale
         self.tensor: Array | float = (
             port_values(operation.ports["tensor_scale"], evidence.expected)
@@ -216,45 +220,54 @@ class _Blocks:
     def float_scale_causes(self, scales: FloatFormat) -> Tests:
         """Permit the blocks that are right if each quotient may be off as float32 arithmetic is.
 
-        A float32 divided by a power of two is exact however it is done, so its ties are judged.
+        A float32 divided by powers of two is exact however it is done, so its ties are judged.
         """
-        fmt, mode = self.config.element, self.config.scale_rounding
-        tensor = (
-            self.evidence.got[:, -1:] if self.has_codes and np.ndim(self.tensor) else self.tensor
-        )
-        ideal = self.largest / to_float(fmt.max) / tensor
-        low, high = (
-            self.rounded(np.minimum(ideal * (1 + e), to_float(scales.max)), scales, mode=mode)
-            for e in (-_FLOAT32_ERROR, _FLOAT32_ERROR)
-        )
-        floor = to_float(scales.min_normal)
-        if self.has_codes:
-            its = self.its_scale
-            fits = (low <= its) & (its <= high) | (low <= its) & (its <= floor)
-            options = [np.where(fits | (low == 0) & (its == 1), its, np.nan)]
-        else:
-            options = [
-                low,
-                high,
-                np.maximum(low, floor),
-                np.maximum(low, to_float(scales.min_positive)),
-            ]
-        is_steady = abs(tensor / self.tensor - np.ones_like(low))[:, 0] <= _FLOAT32_ERROR
-        is_float32 = (self.x == self.x.astype(np.float32)) & (self.config.tensor_scale is None)
-        for scale in options:
+        fmt, is_auto = self.config.element, self.config.tensor_scale == "auto"
+        tensor = self.evidence.got[:, -1:] if self.has_codes and is_auto else self.tensor
+        is_steady = abs(tensor / self.tensor - np.ones_like(self.scale))[:, 0] <= FLOAT32_ERROR
+        is_float32 = (self.x == self.x.astype(np.float32)) & (not is_auto)
+        uneven = np.zeros(len(self.x), bool)
+        for scale in self.float_scales(scales, self.largest / to_float(fmt.max) / tensor):
             unit = scale * tensor
             quotients = np.where(unit == 0, 0, self.x / unit)
-            error = np.where(is_float32 & (np.frexp(unit)[0] == 0.5), 0, _FLOAT32_ERROR)
-            slack = 0 if self.has_codes else abs(self.got) * _FLOAT32_ERROR
-            ends = [self.rounded(quotients * (1 + e), fmt) for e in (-error, error)]
-            is_near = np.minimum(*(abs(end * unit - self.got) for end in ends)) <= slack
-            yield _ARITHMETIC, is_steady & is_near.all(axis=1)
+            is_exact = is_float32 & _is_power_of_two(scale) & _is_power_of_two(tensor)
+            options = self.elements_near(quotients, np.where(is_exact, 0, FLOAT32_ERROR))
+            is_near = np.any([self.gives(elements * unit) for elements in options], axis=0)
+            fits = is_steady & is_near.all(axis=1)
+            if self.config.element_rounding.startswith("ties") and not self.rule.stochastic:
+                went_up = abs(self.got / unit) > abs(quotients)
+                is_even = _go_alike(self.x, options[0] != options[-1], went_up)
+                fits, uneven = fits & is_even, uneven | fits & ~is_even
+            yield _ARITHMETIC, fits
             if self.has_codes:  # Under a permitted scale of its own, the elements are to blame.
-                is_own = is_steady & ((unit > 0) & (scale != self.scale))[:, 0]
-                for cause, rows in rounding_causes(
-                    quotients, ends[0], self.got / unit, ~is_near, fmt
-                ):
-                    yield cause, is_own & rows
+                is_own = is_steady & ~uneven & ((unit > 0) & (scale != self.scale))[:, 0]
+                causes = rounding_causes(quotients, options[0], self.got / unit, ~is_near, fmt)
+                yield from ((cause, is_own & rows) for cause, rows in causes)
+        yield FLOAT_SCALE_TIE, uneven
+
+    def float_scales(self, fmt: FloatFormat, ideal: Array) -> list[Array]:
+        """Return the scales that the target may have used: its own if permitted, or else NaN."""
+        largest, mode = to_float(fmt.max), self.config.scale_rounding
+        low, high = (
+            self.rounded(np.minimum(ideal * (1 + error), largest), fmt, mode=mode)
+            for error in (-FLOAT32_ERROR, FLOAT32_ERROR)
+        )
+        floor, its = to_float(fmt.min_normal), self.its_scale
+        if not self.has_codes:
+            return [low, high, np.maximum(low, floor), np.maximum(low, to_float(fmt.min_positive))]
+        fits = (low <= its) & (its <= np.maximum(high, floor)) | (low == 0) & (its == 1)
+        return [np.where(fits, its, np.nan)]
+
+    def elements_near(self, quotients: Array, error: Array) -> list[Array]:
+        """Return the elements that quotients with this relative error can round to, least first."""
+        fmt, low, high = self.config.element, quotients * (1 - error), quotients * (1 + error)
+        if not self.rule.stochastic:
+            return [self.rounded(low, fmt), self.rounded(high, fmt)]
+        down, up = (self.rounded(x, fmt, mode=m) for x, m in zip((low, high), SIDES, strict=True))
+        return [down, self.rounded(quotients, fmt), up]
+
+    def gives(self, values: Array) -> Array:
+        return self.got == values if self.has_codes else self.evidence.is_decoded_from(values)
 
     def rounded(
         self, x: Array, fmt: Format, rows: Array | None = None, mode: Rounding | None = None
@@ -269,3 +282,15 @@ class _Blocks:
         lowest = -fmt.max if self.config.int_range == "symmetric" else fmt.min
         table = np.array(results)
         return np.where(np.isinf(table), table, np.maximum(table, to_float(lowest)))[places]
+
+
+def _is_power_of_two(x: Array | float) -> Array:
+    return np.asarray(np.frexp(x)[0] == 0.5)
+
+
+def _go_alike(x: Array, is_beside_tie: Array, went_up: Array) -> Array:
+    """Say in which blocks all the lanes beside a tie that share a significand went the same way."""
+    significands = np.where(is_beside_tie, np.frexp(abs(x))[0], np.nan)
+    order = np.argsort(significands, axis=1)
+    keys, ways = (np.take_along_axis(array, order, axis=1) for array in (significands, went_up))
+    return np.asarray(~((keys[:, 1:] == keys[:, :-1]) & (ways[:, 1:] != ways[:, :-1])).any(axis=1))

@@ -5,7 +5,7 @@ from typing import Final, TypeAlias
 
 import numpy as np
 
-from mxref.audit.evidence import Cause, Evidence
+from mxref.audit.evidence import Cause, Evidence, spacing
 from mxref.scalar.array import Array
 from mxref.scalar.formats import Format
 from mxref.scalar.real import dyadic, floor_log2, to_float
@@ -19,6 +19,7 @@ BEHIND: Final[dict[str, tuple[str, ...]]] = {
     "neighbour": _MISROUNDING[:1],
     "near-tie": _MISROUNDING[:2],
     "tie": _MISROUNDING[:3],
+    "float-scale-tie": _MISROUNDING,
     "top-binade": _MISROUNDING,
     "subnormal": _MISROUNDING,
     "flush": ("subnormal",),
@@ -49,6 +50,7 @@ OVERFLOW_OPEN: Final = Cause(
     "OCP MX allows other overflow modes, and leaves values beyond float32 to the implementation.",
 )
 SIGN: Final = symptom("sign", "gives the wrong sign")
+TIE: Final = symptom("tie", "breaks a tie the wrong way")
 WRONG: Final = symptom("value", "gives a wrong value")
 ZERO_SIGN: Final = symptom("zero-sign", "gives a zero the wrong sign")
 _ZERO_SIGN_OPEN: Final = Cause(
@@ -89,18 +91,13 @@ def rounding_causes(x: Array, want: Array, got: Array, wrong: Array, fmt: Format
     if x.shape[1] == 1:
         is_large = abs(want) >= to_float(dyadic(1, floor_log2(fmt.max)))
         yield symptom("top-binade", "misrounds in the format's top binade"), only(wrong, is_large)
-    yield symptom("tie", "breaks a tie the wrong way"), only(wrong, off_centre == 0)
+    yield TIE, only(wrong, off_centre == 0)
     yield (
         symptom("near-tie", "rounds the wrong way just beside a tie, as rounding twice does"),
         only(wrong, off_centre <= gap / 64),
     )
     yield (
         symptom("neighbour", "rounds to the wrong side of the exact value"),
-        only(wrong, (off_centre <= gap / 2) & (gap <= _spacing(x, fmt))),
+        only(wrong, (off_centre <= gap / 2) & (gap <= spacing(x, fmt))),
     )
     yield WRONG, np.ones(len(x), bool)
-
-
-def _spacing(x: Array, fmt: Format) -> Array:
-    step = np.ldexp(1.0, np.frexp(x)[1] - fmt.significant_bits)
-    return np.asarray(np.maximum(step, to_float(fmt.min_positive)))

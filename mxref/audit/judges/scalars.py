@@ -18,11 +18,16 @@ from mxref.boxes.arrays import fits
 from mxref.scalar.floats import FP32, FP64
 from mxref.scalar.real import dyadic, floor_log2, to_float
 
-_OUTSIDE: Final = Cause(
+OUTSIDE: Final = Cause(
     "outside-domain",
     False,
     "treats a negative, zero or too small input to a scale format in its own way",
     "The format has no such value, and OCP MX defines no conversion of one.",
+)
+_OUTSIDE_STATED: Final = symptom(
+    "outside-domain",
+    "mishandles a negative, zero or too small input to a scale format",
+    "It states how it rounds and saturates: such an input gives NaN, or saturates to the least.",
 )
 _TWICE: Final = Cause(
     "double-rounding",
@@ -41,8 +46,7 @@ _NAN_SCALE: Final = NAN_LOST._replace(
 def scalar_causes(rule: Rule, evidence: Evidence) -> Tests:
     operation, wrong = rule.operation, evidence.wrong
     fmt, got, want = operation.outputs[0].format, evidence.got[:, :1], evidence.want[:, :1]
-    if not rule.is_closed:
-        yield _OUTSIDE, evidence.outside
+    yield _OUTSIDE_STATED if rule.is_closed else OUTSIDE, evidence.outside
     yield _FLAGS, ~wrong[:, 0]
     is_cast = operation.name in ("round", "convert")
     yield from zero_sign_causes(evidence, is_cast and fmt.bits <= 8 and rule.is_open("rounding"))

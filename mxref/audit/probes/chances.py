@@ -1,0 +1,171 @@
+"""Does a target that draws its own random bits go up as often as it should?"""
+
+from dataclasses import replace
+from operator import itemgetter
+from typing import Final
+
+import numpy as np
+from numpy.random import default_rng
+
+from mxref.audit.describe import counterexample, field_text
+from mxref.audit.evidence import SIDES, Rule, reference, rounded_port, rounding_field
+from mxref.audit.judges import settings_text
+from mxref.audit.probes.odds import FALSE_ALARM, FEW_BITS, Draws, Group, Odds, permitted_odds
+from mxref.audit.report import Counterexample, Finding
+from mxref.audit.shrink import shrink_while
+from mxref.audit.sweep import Job
+from mxref.boxes.arrays import port_values
+from mxref.scalar.array import Array
+from mxref.scalar.floats import FloatFormat
+from mxref.scalar.real import to_float
+from mxref.suites.cases import Cases, Recipe
+from mxref.suites.ports import Port, batch_dtype
+from mxref.suites.suite import batch_size
+
+_POOL_LANES: Final = 1 << 14
+_MOST_CASES: Final = 1 << 16
+_SUBNORMAL_SHARE: Final = 1 / 8
+_FRACTION_BITS: Final = 12
+_REPEATS: Final = 1000
+_CANDIDATES: Final = 8
+_SAME_FRACTION: Final = 1 / 32
+"""How far shrinking may move a value between its neighbours."""
+
+
+def probe_chances(job: Job, rule: Rule) -> tuple[Rule, Finding | None]:
+    """Return the rule with the stochastic mode that the target follows, and a finding about it.
+
+    All the draws are made in one batch, since a command may start each run from the same seed.
+    """
+    name, stated = str(rounding_field(rule.operation)), rule.claim.own_random
+    cases, fractions = _random_cases(job, rule)
+    draws = _draws(job, rule, cases, fractions) if len(cases) else None
+    if draws is None or not len(draws.rows):
+        return rule, None
+    plain, *others = permitted_odds(stated, name)
+    odds, group = plain, None
+    if refutations := list(draws.refutations(plain)):
+        others.sort(key=draws.misfit)
+        odds = next((other for other in others if not any(draws.refutations(other))), plain)
+        group = max(refutations, key=itemgetter(0))[1] if odds is plain else None
+    rule = replace(rule, stochastic=stated or odds.settings(name))
+    if group is None and stated:
+        return rule, None
+    shown = group or Group("values", abs(draws.fractions) > 0)
+    counts = {rule.claim.name: len(np.unique(draws.rows[shown.mask]))}
+    example = _example(job, rule, odds, cases, draws, shown.mask)
+    if group is None:
+        chosen = settings_text(rule.stochastic)
+        reason = (
+            "It states no such choice, and OCP MX leaves this one open. Its probabilities fit in "
+            f"{len(draws.rows):,} roundings."
+        )
+        return rule, Finding(
+            f"choice:{chosen}", False, f"follows {chosen}", reason, counts, example
+        )
+    reason = (
+        f"Of {group.mask.sum():,} {group.words}, {draws.went_away[group.mask].mean():.1%} went "
+        f"away from zero, where {odds.chance(draws.fractions[group.mask]).mean():.1%} should. "
+        + (f"It states {settings_text(stated)}. " if stated else "No stochastic mode does that. ")
+        + f"The chance of a false alarm is under 1 in {1 / FALSE_ALARM:,.0f}."
+    )
+    title = "rounds stochastically with the wrong probabilities"
+    return rule, Finding("stochastic-bias", True, title, reason, counts, example)
+
+
+def _random_cases(job: Job, rule: Rule) -> tuple[Array, Array]:
+    """Return a batch of seeded cases that can round either way, and their fractions."""
+    operation, port = rule.operation, rounded_port(rule.operation)
+    recipe = Recipe(random=True, without=job.recipe.without)
+    pool = Cases(operation, recipe).batch(0, max(_POOL_LANES // port.count, _CANDIDATES))[0]
+    fractions = _fractions(rule, pool)
+    lower = reference(rule.rounding(SIDES[0]), pool, rule.engine)[0]
+    # A value just past a neighbour tells little. Subnormals are rare, so they get their own share.
+    tiny = fractions * _is_subnormal(port, lower)
+    count, random = min(2 * batch_size(operation), _MOST_CASES), default_rng(operation.config.seed)
+    picks = [np.zeros(0, int)]
+    for kind, share in ((fractions, 1 - _SUBNORMAL_SHARE), (tiny, _SUBNORMAL_SHARE)):
+        if (weights := abs(kind).sum(axis=1)).any():
+            picks.append(random.choice(len(pool), int(share * count), p=weights / weights.sum()))
+    rows = random.permutation(np.concatenate(picks))
+    return pool[rows], fractions[rows]
+
+
+def _draws(job: Job, rule: Rule, cases: Array, fractions: Array) -> Draws:
+    answers, port = job.ask(cases), rounded_port(rule.operation)
+    down, up = (rule.compare_in(mode, cases, answers) for mode in SIDES)
+    is_either = ~(down.hard & up.hard).any(axis=1, keepdims=True)  # The suite judges the others.
+    drawn = is_either & (fractions != 0) & (down.hard ^ up.hard)[:, down.lanes]
+    is_subnormal, went_away = _is_subnormal(port, down.expected), down.hard[:, down.lanes]
+    rows, lanes = np.nonzero(drawn)
+    return Draws(rows, lanes, fractions[drawn], is_subnormal[drawn], went_away[drawn])
+
+
+def _is_subnormal(port: Port, results: Array) -> Array:
+    least = to_float(port.format.min_normal) if isinstance(port.format, FloatFormat) else 0
+    return np.asarray(abs(port_values(port, results)) < least)
+
+
+def _fractions(rule: Rule, cases: Array) -> Array:
+    """Return how far each lane lies between its neighbours, with its sign; 0 to leave it out.
+
+    The model tells: the fraction is the share of its random words that take the lane up.
+    """
+    port = rounded_port(rule.operation)
+    lower, upper = (reference(rule.rounding(mode), cases, rule.engine)[0] for mode in SIDES)
+    model = rule.rounding("stochastic_a", random_bits=_FRACTION_BITS)
+    words = np.zeros((len(cases), port.count), batch_dtype(model.inputs))
+    for bit in reversed(range(_FRACTION_BITS)):  # Find the largest word that leaves it down.
+        trial = words | 1 << bit
+        results = reference(model, np.hstack([cases.astype(words.dtype), trial]), rule.engine)[0]
+        words = np.where((results == lower)[:, port.columns], trial, words)
+    fractions, above = 1 - (words.astype(float) + 1) / 2**_FRACTION_BITS, port_values(port, upper)
+    is_plain = np.isfinite(above) & (lower != upper)[:, port.columns]
+    if rule.operation.name == "quantize":  # At the ends of its range, a scale may be its own.
+        scales = rule.operation.ports["scale"]
+        scale, fmt = port_values(scales, lower), scales.format
+        least = fmt.min_normal if isinstance(fmt, FloatFormat) else fmt.min_positive
+        x = port_values(rule.operation.ports["x"], cases)
+        is_plain &= (scale > to_float(least)) & np.isfinite(x).all(axis=1, keepdims=True)
+        if isinstance(fmt, FloatFormat):  # A float32 quotient may slip off a step of few bits.
+            is_plain &= fractions * 2 ** max(FEW_BITS) % 1 != 0
+    return np.where(is_plain, np.copysign(fractions, above), 0)
+
+
+def _example(
+    job: Job, rule: Rule, odds: Odds, cases: Array, draws: Draws, among: Array
+) -> Counterexample:
+    """Repeat a few of the draws, and describe the one whose frequency is furthest off."""
+    order = np.flatnonzero(among)[np.argsort(abs(draws.fractions[among]), kind="stable")]
+    picks = [part[len(part) // 2] for part in np.array_split(order, _CANDIDATES) if len(part)]
+    chances = odds.chance(draws.fractions[picks])
+    shares = _shares(job, rule, cases[draws.rows[picks]], draws.lanes[picks], _REPEATS // 4)
+    pick = picks[int(abs(shares - chances).argmax())]
+    lane, port = int(draws.lanes[pick]), rounded_port(rule.operation)
+
+    def is_alike(others: Array) -> Array:
+        fractions = _fractions(rule, others)[:, lane]
+        is_near = (fractions != 0) & (abs(fractions - draws.fractions[pick]) <= _SAME_FRACTION)
+        lower = reference(rule.rounding(SIDES[0]), others, rule.engine)[0]
+        return np.asarray(
+            is_near & (_is_subnormal(port, lower)[:, lane] == draws.is_subnormal[pick])
+        )
+
+    case = shrink_while(rule.operation, cases[draws.rows[pick]], is_alike)
+    (share,) = _shares(job, rule, case, draws.lanes[[pick]], _REPEATS)
+    chance = odds.chance(_fractions(rule, case))[0, lane]
+    down, up = (
+        field_text(port, reference(rule.rounding(mode), case, "scalar")[0], lane) for mode in SIDES
+    )
+    answer = f"{up} in {share:.1%} of {_REPEATS:,} runs"
+    example = counterexample(job, rule.claim.name, rule.operation, case, answer, repeats=_REPEATS)
+    exact = f"{up} with probability {chance:.1%}, or else {down}"
+    return replace(example, exact=exact, exact_line=None)
+
+
+def _shares(job: Job, rule: Rule, cases: Array, lanes: Array, repeats: int) -> Array:
+    """Return how often one lane of each case goes away from zero."""
+    batch = np.repeat(cases, repeats, axis=0)
+    up = rule.compare_in(SIDES[1], batch, job.ask(batch))
+    missed = up.hard[:, up.lanes][np.arange(len(batch)), np.repeat(lanes, repeats)]
+    return np.asarray(1 - missed.reshape(-1, repeats).mean(axis=1))
