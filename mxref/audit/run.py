@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from typing import Any, Final
 
 import numpy as np
@@ -70,6 +71,8 @@ def audit(
     (True, 200)
     """
     is_auto(engine)
+    if isinstance(merge, str | PathLike):
+        raise MxrefError(f"merge takes a list of files, one for each shard, not {merge}")
     if merge and shard is not None:
         raise MxrefError("a merge makes the report of the whole, so it takes no shard")
     classes = (without,) if isinstance(without, str) else tuple(without)

@@ -80,6 +80,8 @@ class CommandBox(Box):
 
     def __init__(self, command: str | Sequence[str], timeout: float = DEFAULT_TIMEOUT) -> None:
         super().__init__(timeout)
+        if not isinstance(command, Sequence) or isinstance(command, bytes):
+            raise MxrefError(f"a command is a text or a list of words, not {brief(command)}")
         self.name = command if isinstance(command, str) else shlex.join(map(str, command))
         if not self.name.strip():
             raise MxrefError("the command is empty")

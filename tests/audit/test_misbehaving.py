@@ -145,6 +145,15 @@ def test_a_module_that_cannot_be_loaded_is_an_error(tmp_path, source, words):
         audit(f"{tmp_path}/broken.py:f", **SAME)
 
 
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"command": 5}, "text or a list"), ({"command": "cat", "merge": "1.json"}, "list of files")],
+)
+def test_arguments_of_the_wrong_type_are_an_error(options, words):
+    with pytest.raises(MxrefError, match=words):
+        audit(**options, **SAME)
+
+
 def test_a_missing_program_is_an_error():
     with pytest.raises(MxrefError, match="could not be started"):
         audit(command="./no-such-simulator", **SAME)
