@@ -144,10 +144,10 @@ class _Template:
         return [one for whole in wholes for one in in_each_lane(whole, port, self.description)]
 
 
-def _widest_in_a_sum(site: Site, term: Span) -> int:
+def _widest_in_a_sum(site: Site, term: Span, has_partial_sums: bool = True) -> int:
     """The bits from the guard down are one operand's: a term, or a sum that a term dwarfs."""
     below_guard = floor_log2(term.top) - site.precision - site.span.low
-    return min(site.precision - 2, max(term.bits - 3, below_guard - 1))
+    return min(site.precision - 2, max(term.bits - 3, (below_guard - 1) * has_partial_sums))
 
 
 def _sticky_widths(operation: Operation, site: Site) -> list[_Variant]:
@@ -158,7 +158,8 @@ def _sticky_widths(operation: Operation, site: Site) -> list[_Variant]:
         widest = min(widest, _widest_in_a_sum(site, site.term))
     elif site.lone and site.precision != ANY and not operation.config.addend:
         in_a_block = replace(site, span=site.lone).tail - 2
-        widest = min(widest, max(in_a_block, _widest_in_a_sum(site, site.lone)))
+        across = _widest_in_a_sum(site, site.lone, getattr(operation, "blocks", 1) > 2)
+        widest = min(widest, max(in_a_block, across))
     text = "the sticky bit sees only {} bit{} below the guard bit"
     return [
         _Variant(wrong.sticky_of(n), _past(site, n), text.format(n, "s" * (n > 1)))
