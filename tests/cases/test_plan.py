@@ -81,6 +81,17 @@ UNUSUAL = [
     ("block-dot", {}, {"block_size": 4, "order": "((3,1),0,2)", "addend": "bf16"}),
     ("dot", {}, {"block_size": 4, "across_blocks": "accumulator", "lanes": 8, "product": "e4m3"}),
     ("matmul", {"shape": "2,4,3"}, {"block_size": 2, "accumulator_rounding": "stochastic"}),
+    (
+        "dot",
+        {},
+        {
+            "element": "fixed2.0",
+            "block_size": 3,
+            "output": "e4m3",
+            "accumulator": "aligned(group=8,fraction_bits=9)",
+        },
+    ),
+    ("dot", {"blocks": 5}, {"element": "e2m1", "block_size": 2, "scale": "fp16", "output": "bf16"}),
     ("mma", {"device": "a100"}, {"element": "tf32"}),
 ]
 

@@ -23,6 +23,10 @@ def clamped(n: int, low: int, high: int) -> int:
     return min(max(n, low), high)
 
 
+def shifted(n: int, places: int) -> int:
+    return n << places if places >= 0 else n >> -places
+
+
 def reduced(n: int, e: int) -> Dyadic:
     """Return the same number with `n` odd, or zero."""
     zeros = (n & -n).bit_length() - 1

@@ -92,7 +92,7 @@ class DequantizeCases(PortCases):
             low, high = max(first - element.top, scale.low), min(first - element.normal, scale.top)
             shift = clamped(self.chance.between(-8, 8), low, high)
             lanes = []
-            for _, n, e, nudge in chosen:
+            for _, n, e, nudge, _ in chosen:
                 fits = element.normal <= lead((n, e)) - shift <= element.top
                 exponent = e if fits else first + 1 - n.bit_length()
                 lanes.append(element.near(n, exponent - shift, nudge))

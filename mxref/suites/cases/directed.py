@@ -8,10 +8,12 @@ import numpy as np
 
 from mxref.errors import MxrefError
 from mxref.scalar.array import Array
+from mxref.suites.cases.aligned import AlignedCases
 from mxref.suites.cases.chance import Chance
 from mxref.suites.cases.codes import codes_of
 from mxref.suites.cases.dequantize import DequantizeCases
 from mxref.suites.cases.family import Case, Family, take_turns
+from mxref.suites.cases.float_scales import FloatScaleCases
 from mxref.suites.cases.generic import PortCases
 from mxref.suites.cases.products import ProductCases
 from mxref.suites.cases.quantize import QuantizeCases
@@ -33,7 +35,10 @@ _GENERATORS: Final[dict[type[Operation], tuple[type[PortCases], ...]]] = {
     Arithmetic: (ArithmeticCases,),
     Quantize: (QuantizeCases,),
     Dequantize: (DequantizeCases,),
-    **dict.fromkeys((BlockDot, Dot, Matmul, Mma), (ProductCases, SumCases, ScaleCases)),
+    **dict.fromkeys(
+        (BlockDot, Dot, Matmul, Mma),
+        (ProductCases, SumCases, ScaleCases, FloatScaleCases, AlignedCases),
+    ),
 }
 
 _Row = tuple[str, list[int]]

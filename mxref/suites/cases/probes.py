@@ -1,13 +1,13 @@
 """Unrounded values at which a rounding to some format can go wrong."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Final, NamedTuple
 
 from mxref.scalar.formats import Format
 from mxref.scalar.modes import Rounding
 from mxref.suites.cases.chance import SIGNS, Chance
-from mxref.suites.cases.codes import Codes, Dyadic, codes_of
+from mxref.suites.cases.codes import Codes, Dyadic, codes_of, leading_at
 
 # For each place between two neighbours: halves of a step, and a nudge by the least amount.
 PLACES: Final = {
@@ -32,12 +32,16 @@ _MOST_DEALT: Final = 6000
 
 
 class Probe(NamedTuple):
-    """The value ``n * 2**e``, or with a `nudge` the nearest input outside or inside it."""
+    """The value ``n * 2**e``, or with a `nudge` the nearest input outside or inside it.
+
+    If `deciding` is set, any value will do that has the same length and that many low bits.
+    """
 
     label: str
     n: int
     e: int
     nudge: int = 0
+    deciding: int = 0
 
 
 def tail(place: str, distance: int) -> Dyadic:
@@ -65,6 +69,11 @@ def steps_in(chance: Chance, fmt: Format, binade: int, parity: int) -> tuple[int
     if binade <= step:
         return int(binade == step), step
     return (1 << (binade - step) | chance.bits(binade - step)) & ~1 | parity, step
+
+
+def ending_in_ones(steps: int, length: int) -> int:
+    """Return `steps` with a zero and then `length` ones as its last bits."""
+    return steps >> length + 1 << length + 1 | (1 << length) - 1
 
 
 def first_change(low: int, high: int, test: Callable[[int], object], start: object) -> int:
@@ -118,12 +127,66 @@ class Probes:
         ):
             yield self._at(f"carry/{place}", codes.rank(1, binade)[0] - 1, place, negative)
 
+    def _usual_binade(self) -> int:
+        codes = self.codes
+        return (
+            codes.top
+            if codes.is_fixed
+            else codes.binade(codes.rank_of(codes.ordinary(self.chance)))
+        )
+
+    def runs(self) -> Iterator[Probe]:
+        """Yield values whose increment carries through each number of ones, and then stops."""
+        codes, chance = self.codes, self.chance
+        lengths = chance.spread(1, codes.precision - 2, 130)
+        places = ("above_tie", "tie", "below_exact")
+        for length, negative, place, _ in chance.cross(lengths, codes.signs, places, range(3)):
+            steps, step = steps_in(chance, self.format, self._usual_binade(), 1)
+            rank = codes.rank(ending_in_ones(steps, length), step)[0]
+            yield self._at(f"carry/run/{place}", rank, place, negative)
+
+    def widths(self) -> Iterator[Probe]:
+        """Yield exact values with each number of significant bits."""
+        codes, chance = self.codes, self.chance
+        for width, sign, _ in chance.cross(
+            chance.spread(1, codes.precision, 130), (1, -1), range(4)
+        ):
+            yield Probe("round/exact", *leading_at(sign * chance.odd(width), self._usual_binade()))
+
+    def subnormal_binades(self) -> list[int]:
+        """Return the binades in which a float keeps fewer bits, down to where it keeps none."""
+        codes = self.codes
+        return self.chance.spread(codes.low - 1, codes.normal - 1, 72) if not codes.is_fixed else []
+
+    def subnormal_ties(self) -> Iterator[Probe]:
+        """Yield a tie of each parity and sign for each shift that makes a result subnormal."""
+        chance = self.chance
+        for binade, parity, sign in chance.cross(self.subnormal_binades(), (0, 1), (1, -1)):
+            steps, step = steps_in(chance, self.format, binade, parity)
+            yield Probe("underflow/tie", sign * (2 * steps + 1), step - 1)
+
+    def outside(self) -> Iterator[Probe]:
+        """Yield values at each distance outside the range, as far again as the range is wide."""
+        codes, chance = self.codes, self.chance
+        distances = chance.spread(1, codes.top - codes.low + 1, 300)
+        for distance, is_over, sign in chance.cross(distances, SIGNS, (1, -1)):
+            name, binade = (
+                ("overflow", codes.top + distance)
+                if is_over
+                else ("underflow", codes.low - 1 - distance)
+            )
+            yield Probe(f"{name}/far", *leading_at(sign * chance.pick((1, 3)), binade))
+
     def distances(self, binade: int) -> list[int]:
         """Return the distances below the last kept bit at which a sticky bit can lie."""
         kept = binade - (self.format.step_exponent(binade) or 0)
         return self.chance.spread(2, self.depth(binade) - kept, 130)
 
-    def stickies(self, binades: Iterable[int] | None = None) -> Iterator[Probe]:
+    def stickies(
+        self,
+        binades: Iterable[int] | None = None,
+        wanted: Sequence[tuple[str, int]] = STICKY_PLACES,
+    ) -> Iterator[Probe]:
         """Yield a lone bit at each distance, first once, and then in each binade."""
         codes, chance = self.codes, self.chance
         if binades is None:
@@ -133,7 +196,7 @@ class Probes:
             for distance in self.distances(binade):
                 where.setdefault(distance, []).append(binade)
         turns = range(max(map(len, where.values()), default=0))
-        rounds = [(STICKY_PLACES, turns[:1]), *(((one,), turns[1:]) for one in STICKY_PLACES[:3])]
+        rounds = [(wanted, turns[:1]), *(((one,), turns[1:]) for one in wanted[:3])]
         for places, turns_of_place in rounds:
             for turn in turns_of_place:
                 found = [distance for distance in where if turn < len(where[distance])]
@@ -141,7 +204,7 @@ class Probes:
                     steps, step = steps_in(chance, self.format, where[distance][turn], parity)
                     n = (steps << distance) + tail(place, distance)[0]
                     label = f"sticky/{place}/d={distance}"
-                    yield Probe(label, -n if negative else n, step - distance)
+                    yield Probe(label, -n if negative else n, step - distance, 0, distance + 1)
 
 
 def deal(source: Iterable[Probe], size: int, spare: Iterator[int]) -> Iterator[list[Probe | None]]:

@@ -127,10 +127,15 @@ class ProductCases(TermCases):
         rest = chance.cross(slots, codes.specials, partners)
         payloads = ((chance.pick(slots), nan, "number") for nan in nans)
         zeroed = ((slot, chance.pick(kind), "zero") for slot, kind in chance.cross(slots, kinds))
-        for choices in (first, payloads, zeroed, rest):
+        signed = (
+            (slot, ("inf", inf), "one") for slot, inf in chance.cross(slots, codes.infinities)
+        )
+        once = ((chance.pick(slots), *choice) for choice in chance.cross(codes.specials, partners))
+        for choices in (first, payloads, once, zeroed, signed, rest):
             for slot, (name, code), partner in choices:
                 rank = {"zero": 0, "least": 1}.get(partner)
                 mate = other.ordinary(chance) if rank is None else other.code(rank, chance.flip())
+                mate = other.one if partner == "one" else mate
                 pairs = self.ordinary_pairs() | {slot: (mate, code) if side else (code, mate)}
                 yield f"special/{name}_times_{partner}/{'ab'[side]}={slot}", self.shown(pairs, 0)
 
@@ -259,7 +264,8 @@ class ProductCases(TermCases):
         )
         for kind, (odd, e), lane, negative in choices:
             slot = chance.pick(slots) if lane is None else lane
-            shift = clamped(e - chance.between(factors.low, factors.top - 1), least, most)
+            unscaled = chance.between(factors.low, max(factors.top - 1, factors.low))
+            shift = clamped(e - unscaled, least, most)
             n = -odd if negative else odd
             pair = factors.pair(n, e - shift)
             if not pair and kind.where == "round":  # Its factors may fit only in a lower binade.

@@ -120,10 +120,10 @@ class RandomCases:
             again, kinds[rows] = self._draw(others, attempt // 4)
             passed = self.screen.mend(again)
             cases[rows], rows = again, rows[~passed]
-        raise MxrefError(
-            f"hardly any random {self.operation.name} case has a result outside the classes "
-            f"that are left out ({', '.join(sorted(self.screen.input_classes))}); leave out fewer"
-        )
+        hardly = f"hardly any random {self.operation.name} case has a result"
+        if classes := ", ".join(sorted(self.screen.without)):
+            raise MxrefError(f"{hardly} outside the classes left out ({classes}); leave out fewer")
+        raise MxrefError(f"{hardly} other than NaN; give an output format that has a NaN")
 
     def _draw(self, states: Array, thinning: int) -> tuple[Array, Array]:
         inputs = self.operation.inputs

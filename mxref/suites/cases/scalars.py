@@ -1,17 +1,28 @@
 """Directed cases for the operations with one result: round, convert and the arithmetic."""
 
 from collections.abc import Iterable, Iterator
+from typing import Final
 
 from gmpy2 import mpq
 
 from mxref.scalar.arithmetic import unrounded
+from mxref.scalar.modes import Rounding
 from mxref.scalar.real import NAN, dyadic, order_key
+from mxref.suites.cases.adders import Terms, alignments, carry_chain
 from mxref.suites.cases.chance import SIGNS
-from mxref.suites.cases.codes import Dyadic, lead, leading_at, plus, reduced
+from mxref.suites.cases.codes import Dyadic, clamped, lead, leading_at, plus, reduced
 from mxref.suites.cases.family import Attempts, Family, labelled
 from mxref.suites.cases.generic import PortCases, class_of
-from mxref.suites.cases.probes import PLACES, Probe, Probes, first_change
+from mxref.suites.cases.probes import PLACES, STICKY_PLACES, Probe, Probes, first_change
 from mxref.suites.operations.base import Words
+from mxref.suites.operations.scalars import Arithmetic
+
+_BEYOND_THE_OPERANDS: Final = 32
+"""How much wider than its operands an adder may be, for a sticky bit to be aimed at all of it."""
+
+_TRIES: Final = 24
+_MOST_SOLVED_BITS: Final = 256
+"""Past this width, solving for the low bits of a product or a square takes too long."""
 
 
 class RoundCases(PortCases):
@@ -38,6 +49,7 @@ class RoundCases(PortCases):
         yield Family(self.aimed(probes.ends()), 240)
         yield Family(self.aimed(probes.carries()), 200)
         yield Family(self.aimed(probes.stickies()), 1200, 8)
+        yield Family(self.aimed(probes.runs()), 100, 2)
         for place in PLACES:
             yield Family(self.aimed(probes.everywhere(place, 1024)), 256, 1 + (place == "tie"))
         for port in self.ports:
@@ -57,11 +69,18 @@ class RoundCases(PortCases):
 class ArithmeticCases(RoundCases):
     """Operands are solved for, so that the unrounded result is the probe."""
 
+    @property
+    def mode(self) -> Rounding:
+        assert isinstance(self.operation, Arithmetic)
+        return self.operation.mode
+
     def depth(self, binade: int) -> int:
-        widths = [self.codes(port.name).precision for port in self.ports]
-        if self.operation.name == "mul":
-            return sum(widths) - 1
-        return sum(widths) + 2 if self.operation.name in ("add", "sub", "fma") else widths[0] + 2
+        name, operands = self.operation.name, [self.codes(port.name) for port in self.ports]
+        width, lows = sum(codes.precision for codes in operands), [codes.low for codes in operands]
+        if name in ("add", "sub", "fma"):
+            least = min(lows[0] + lows[1], lows[2]) if name == "fma" else min(lows)
+            return min(width + _BEYOND_THE_OPERANDS, binade - least)
+        return width - 1 if name == "mul" else operands[0].precision + 2
 
     def families(self) -> Iterator[Family]:
         name, probes = self.operation.name, self.probes()
@@ -76,11 +95,22 @@ class ArithmeticCases(RoundCases):
         if name in ("add", "sub", "fma"):
             yield Family(self.gaps(), 600, 4)
             yield Family(self.cancellations(), 200, 2)
+            yield Family(self.shifted_out(), 200, 4)
+            yield Family(self.carry_chains(), 50)
+        if name in ("mul", "div", "fma"):
+            yield Family(self.aimed(probes.subnormal_ties()), 100)
+            # Under a directed mode, only a bit above an exact value can be missed.
+            places = STICKY_PLACES if self.mode.startswith("ties") else [("above_exact", 0)]
+            yield Family(self.aimed(probes.stickies(probes.subnormal_binades(), places)), 200, 4)
+            yield Family(self.aimed(probes.outside()), 200, 4)
+        if name in ("div", "sqrt"):
+            yield Family(self.aimed(probes.widths()), 100)
         if name in ("mul", "div", "fma", "sqrt"):
             yield Family(self.hard_significands(), 400, 4)
         if name == "fma":
             yield Family(self.triples(), 600, 4)
             yield Family(self.far_stickies(), 400, 4)
+            yield Family(self.product_cancellations(), 200, 2)
 
     def _words(self, *operands: Dyadic, nudge: int = 0) -> Words:
         """Return the nearest operands, the first one nudged. For sub, `b` is what is added."""
@@ -106,6 +136,8 @@ class ArithmeticCases(RoundCases):
         first, second = (first, second)[:: self.chance.sign()]
         if self.operation.name != "fma":
             return self._words(first, second)
+        if self.codes("c").exact(*second) is None:  # A product has the wider range.
+            first, second = second, first
         sign = self.chance.sign()
         return self._words(*self._factors(reduced(sign * first[0], first[1]), (sign, 0)), second)
 
@@ -116,13 +148,12 @@ class ArithmeticCases(RoundCases):
             far = probe.e - chance.between(1, max(a.precision - 2, 1))
             n, e = plus(target, (probe.nudge * (-1 if probe.n < 0 else 1), far))
             cut = max(n.bit_length() - min(a.precision, self.codes("y").precision), 0)
-            head = (n >> cut) + chance.pick((0, 1)), e + cut
-            head = head if lead(head) <= a.top else (head[0] - (1 if n > 0 else -1), head[1])
-            return self._sum(head, plus((n, e), (-head[0], head[1])))
+            splits = [self._split((n, e), (n >> cut) + up, e + cut) for up in (0, 1)]
+            return self._sum(*chance.pick(list(filter(self._can_add, splits)) or splits))
         if name == "mul":
-            return self._product(target, probe.nudge)
+            return self._product(probe)
         if name == "div":
-            room = max(a.precision - target[0].bit_length(), 1)
+            room = max(a.precision - target[0].bit_length() + chance.flip(), 1)
             width = self.codes("b").precision
             divisor = chance.sign() * chance.odd(width if probe.nudge else min(room, width))
             pair = self._factors((target[0] * divisor, target[1]), (divisor, 0), divide=True)
@@ -131,13 +162,44 @@ class ArithmeticCases(RoundCases):
             return self._words((target[0] ** 2, 2 * target[1]), nudge=probe.nudge)
         return self._search(dyadic(*target), probe.nudge)
 
-    def _product(self, target: Dyadic, nudge: int) -> Words:
-        """Return factors of the target if a small one divides it, or else of a near value."""
-        (n, e), room = target, self.codes("a").precision
+    def _split(self, total: Dyadic, n: int, e: int) -> Terms:
+        """Return ``n * 2**e``, or a step less if that is out of range, and the rest of `total`."""
+        if lead((n, e)) > self.codes("a").top:
+            n -= 1 if n > 0 else -1
+        return Terms((n, e), plus(total, (-n, e)))
+
+    def _can_add(self, terms: Terms) -> bool:
+        """Say whether the operands hold these terms. A product's range is taken as endless."""
+        if self.operation.name != "fma":
+            return all(self.codes("a").exact(*term) is not None for term in terms)
+        is_narrow = all(
+            reduced(*term)[0].bit_length() <= self.codes("a").precision for term in terms
+        )
+        return is_narrow and any(self.codes("c").exact(*term) is not None for term in terms)
+
+    def _factors_ending(self, n: int, bits: int) -> tuple[int, int] | None:
+        """Return significands whose product has the length, sign and low `bits` of an odd `n`.
+
+        The low bits of a product can be chosen at will, by an inverse modulo a power of two.
+        """
+        chance, size = self.chance, abs(n)
+        wide, other = (self.codes(name).precision for name in "ab")
+        for _ in range(_TRIES if bits < wide + 4 and wide <= _MOST_SOLVED_BITS else 0):
+            factor = chance.odd(clamped(size.bit_length() - wide + chance.flip(), 1, other))
+            x = size // factor >> bits << bits | size * pow(factor, -1, 1 << bits) % (1 << bits)
+            if x.bit_length() <= wide and (x * factor).bit_length() == size.bit_length():
+                return (x if n > 0 else -x), factor
+        return None
+
+    def _product(self, probe: Probe) -> Words:
+        """Return factors of the probe, of a value that ends as it does, or else of a near one."""
+        (n, e), nudge, room = reduced(probe.n, probe.e), probe.nudge, self.codes("a").precision
         widest = min(1 << self.codes("b").precision, 64)
         for factor in () if nudge else range(1, widest, 2):
             if n % factor == 0 and (n // factor).bit_length() <= room:
                 return self._words(*self._factors((n // factor, e), (factor, 0)))
+        if probe.deciding and (found := self._factors_ending(n, probe.deciding)):
+            return self._words(*self._factors((found[0], e), (found[1], 0)))
         factor = self.chance.odd(self.codes("b").precision)
         extra = room + factor.bit_length() - n.bit_length()
         quotient = (abs(n) << max(extra, 0)) // factor * (-1 if n < 0 else 1)
@@ -174,40 +236,77 @@ class ArithmeticCases(RoundCases):
             second = leading_at((-sign if opposite else sign) * small, top - gap)
             yield f"align/gap={gap}", self._sum(first, second)
 
+    def _placed(self, terms: Terms) -> Words:
+        """Return operands that add these terms, at any exponent."""
+        a, to = self.codes("a"), self.codes("y")
+        top = min(a.top, to.top) - 1
+        low = clamped(a.low - terms.small[1], to.normal + 1, top)
+        return self._sum(*terms.times(1, self.chance.between(low, top)))
+
+    def shifted_out(self) -> Attempts:
+        precision = self.codes("y").precision
+        for _ in range(2):
+            for alignment in alignments(self.chance, precision, self.mode):
+                terms = alignment.terms(self.chance, precision)
+                yield labelled(alignment.label, terms and self._placed(terms))
+
+    def carry_chains(self) -> Attempts:
+        chance, precision = self.chance, self.codes("a").precision
+        for length, _ in chance.cross(chance.spread(1, precision - 1, 130), range(8)):
+            yield "carry/chain", self._placed(carry_chain(chance, precision, length))
+
     def cancellations(self) -> Attempts:
         a, chance = self.codes("a"), self.chance
-        is_fma = self.operation.name == "fma"
-        depths = chance.spread(0, a.precision, 130)
-        for depth, is_tiny, _ in chance.cross(depths, SIGNS, range(12)):
+        for depth, is_tiny, _ in chance.cross(
+            chance.spread(0, a.precision + 1, 130), SIGNS, range(12)
+        ):
             top = min(a.normal + chance.between(0, depth), a.top)
             top = top if is_tiny else chance.between(top, a.top)
-            n = chance.sign() * chance.pick((chance.odd(a.precision), 1 << (a.precision - 1)))
-            left = a.precision - depth and chance.odd(a.precision - depth)
-            e, rest = top - a.precision + 1, -n + (left if n > 0 else -left)
-            if is_fma and chance.flip():  # What is left is the low half of the product.
-                factor = chance.odd(self.codes("b").precision)
-                e -= factor.bit_length()
-                words = self._words(*self._factors((n, e), (factor, 0)), (rest * factor, e))
-            else:
-                words = self._sum((n, e), (rest, e))
-            yield f"cancel/depth={depth}", words
+            # Under a power of two the steps are half as large, so one more bit can cancel.
+            n = 1 << a.precision if chance.flip() else chance.odd(a.precision)
+            width, sign = n.bit_length(), chance.sign()
+            left, e = chance.odd(width - depth) if depth < width else 0, top + 1 - width
+            yield f"cancel/depth={depth}", self._sum((sign * n, e), (sign * (left - n), e))
+
+    def product_cancellations(self) -> Attempts:
+        """Yield an addend that leaves each number of the low bits of a full product."""
+        chance, kept = self.chance, self.codes("c").precision
+        width = self.codes("a").precision + self.codes("b").precision
+        for bits, side, _ in chance.cross(chance.spread(1, width - 1, 130), (1, -1), range(8)):
+            sign, length = chance.sign(), width - chance.flip()
+            low, left = max(length - kept, 1), side * chance.odd(bits)
+            words = None
+            if found := self._factors_ending(
+                (chance.odd(length) >> low << low) + left % (1 << low), low
+            ):
+                x, y = found
+                e = self.codes("c").unit - length
+                words = self._words(
+                    *self._factors((sign * x, e), (y, 0)), (sign * (left - x * y), e)
+                )
+            yield labelled(f"cancel/depth={length - bits}", words)
 
     def hard_significands(self) -> Attempts:
-        """Yield full-width operands whose result is a hair from a tie or from exact.
-
-        The low bits of a product can be chosen at will, by an inverse modulo a power of two.
-        """
+        """Yield full-width operands whose result is a hair from a tie or from exact."""
         name, chance = self.operation.name, self.chance
         wide, kept = self.codes("a").precision, self.codes("y").precision
         other = self.codes("b").precision if name != "sqrt" else wide
         bits = chance.spread(0, max(wide - 2, 0), 130)
-        for bit, is_tie, nudge, _ in chance.cross(bits, SIGNS, (1, -1), range(8)):
+        for bit, is_tie, nudge, turn in chance.cross(bits, SIGNS, (1, -1), range(16)):
             factor, sign = chance.odd(other), chance.sign()
+            miss = bit if turn % 2 else 0  # Half are as near as can be, and half at each distance.
             if name == "sqrt":
-                yield labelled("round/hard", self._hard_root(kept + is_tie, nudge, bit // 2))
+                yield labelled(
+                    "round/hard", self._hard_root(kept + is_tie, nudge, max(miss - 3, 0))
+                )
             elif name == "div":
                 modulus = 1 << max(kept + is_tie + other - wide - chance.flip(), 1)
-                quotient = nudge * chance.pick((1, 3)) * pow(factor, -1, modulus) % modulus
+                quotient = (
+                    nudge
+                    * chance.odd(miss + 1 + chance.flip())
+                    * pow(factor, -1, modulus)
+                    % modulus
+                )
                 dividend = sign * quotient * factor, -kept - other
                 yield "round/hard", self._words(dividend, (factor, -other), nudge=nudge < 0)
             else:
@@ -222,7 +321,7 @@ class ArithmeticCases(RoundCases):
     def _hard_root(self, width: int, side: int, size: int) -> Words | None:
         """Return an input whose root is a hair to one side of an odd number of `width` bits."""
         chance, wide = self.chance, self.codes("a").precision
-        for _ in range(12 if width <= 256 else 0):
+        for _ in range(12 if width <= _MOST_SOLVED_BITS else 0):
             dropped, root = 2 * width - wide - chance.flip(), 1
             excess = 1 + 8 * chance.bits(size + 1) if side < 0 else -7 - 8 * chance.bits(size + 1)
             for bit in range(3, dropped):  # Hensel's lemma: the square ends in `excess`.

@@ -1,14 +1,15 @@
 """Directed cases for what a dot product has beside its elements: scales and the addend."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations, product
 
 from mxref.suites.cases.chance import SIGNS
 from mxref.suites.cases.codes import clamped, lead, leading_at
 from mxref.suites.cases.family import Attempts, Case, Family, labelled
 from mxref.suites.cases.generic import class_of
-from mxref.suites.cases.probes import STICKY_PLACES, Probes, tail
+from mxref.suites.cases.probes import Probes
 from mxref.suites.cases.terms import Pair, TermCases
 
 
@@ -23,10 +24,11 @@ class ScaleCases(TermCases):
                 self.scale_ends(), (len(scale.landmarks + scale.specials) + 1) ** 2 * 2 + 40, 3
             )
             yield Family(self.scale_pairs(), 16, 4)
-            if scale.precision > 1 and self.config.apply_scales:
-                yield Family(self.rounded_by_scales(), 100, 4)
         if self.addend:
             yield Family(self.addends(), 80, 2)
+            yield Family(self.addend_bits(), 3 * min(self.addend.precision, 64), 2)
+        if self.blocks > 1:
+            yield Family(self.block_results(), 40, 4)
         if "ga" in self.operation.ports:
             yield Family(self.tensor_scales(), 200, 4)
 
@@ -111,29 +113,33 @@ class ScaleCases(TermCases):
         for one, other in self.chance.cross(self._scale_codes, self._scale_codes):
             yield self._under_scales((one, other), "scale/pair", self.chance.between(1, 6))
 
-    def rounded_by_scales(self) -> Attempts:
-        """Yield sums that come a hair from a tie only once they are multiplied by the scales."""
-        chance, scale, kept = self.chance, self.codes("sa"), self.output.precision
-        low, top = self.window
-        distances = chance.spread(1, min(top - low + 3 + 2 * scale.precision - kept, 64), 64)
-        for distance, (place, _), _ in chance.cross(distances, STICKY_PLACES[:3], range(24)):
-            place, words = place if distance > 1 else "tie", None
-            n, e = tail(place, distance)
-            for _ in range(24):
-                odds = [chance.odd(chance.between(2, scale.precision)) for _ in "ab"]
-                factor, modulus = odds[0] * odds[1], 1 << -e
-                # The low bits of the sum are solved for. The others give the product its length.
-                product = chance.odd(kept - e)
-                total = product // factor >> -e << -e | n * pow(factor, -1, modulus) % modulus
-                slots = chance.shuffled(self.slots_of(chance.between(0, self.blocks - 1)))
-                parts = self.factors.split((chance.sign() * total, low), len(slots), (1, top))
-                pairs = list(filter(None, (self.factors.pair(*part) for part in parts or ())))
-                if parts and len(pairs) == len(parts) and (total * factor).bit_length() == kept - e:
-                    x, y = (scale.near(*leading_at(odd, 0)) for odd in odds)
-                    placed = dict(zip(slots, pairs, strict=False))
-                    words = self.words(placed, {slots[0] // self.size: (x, y)})
-                    break
-            yield labelled(f"sticky/scaled/{place}/d={distance}", words)
+    def block_results(self) -> Attempts:
+        """Yield blocks whose results vanish, nearly overflow or overflow, with every mix of signs.
+
+        All blocks are first of one kind, and then of any.
+        """
+        chance, output = self.chance, self.output
+        kinds = [(1, output.low - 3), (1, output.low), (3, output.top - 1), (3, output.top)]
+        count = min(self.blocks, 3)
+        signs = list(product((1, -1), repeat=count))
+        alike = [(kind,) * count for kind in kinds]
+        mixed = product([*kinds, (1, output.unit)], repeat=count)
+        for chosen, sign in chain(chance.cross(alike * 2, signs), chance.cross(mixed, signs)):
+            ends = sorted(chance.sample(range(self.blocks), count))
+            terms = {}
+            for block in range(self.blocks):  # Any further blocks vanish, with a neighbour's sign.
+                number = min(bisect_left(ends, block), count - 1)
+                n, e = chosen[number] if block in ends else kinds[0]
+                terms[chance.pick(self.slots_of(block))] = sign[number] * n, e
+            yield labelled("range/across/blocks", self.build(terms))
+
+    def addend_bits(self) -> Attempts:
+        """Yield each NaN payload bit of the addend, and each bit of a subnormal one alone."""
+        chance, c = self.chance, self.codes("c")
+        tiny = [c.near(chance.sign(), binade) for binade in chance.spread(c.low, c.normal, 130)]
+        for code in chance.shuffled(c.nans + tiny):
+            label = "operand/bits/c" if code in tiny else "special/nan/c"
+            yield label, self.words({}, {}, code)
 
     def addends(self) -> Attempts:
         """Yield each kind of addend with each kind of sum, and then each binade of it."""

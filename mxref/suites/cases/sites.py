@@ -120,12 +120,23 @@ class SiteCases(TermCases):
         odd, lowest = reduced(*plus((steps, 0), rest))
         if odd.bit_length() > self.span(site) + 1 or step + lowest < self.reach(site)[0]:
             return None
-        for _ in range(TRIES):
+        fmt, is_across = site.node.format, site.node.stage == "across"
+        # Written as a difference, a sum of the top binade would overflow in a block before this.
+        is_top = is_across and fmt.bounded and lead((odd, step + lowest)) >= codes_of(fmt).top
+        for _ in range(0 if is_top else TRIES):
             # The last few steps may come with the big part or with the small one.
             moved = self.chance.pick((0, steps & 1, steps & 3, -1, steps & 3 | -4)) * (steps > 3)
             n, e = plus((moved, 0), rest)
             big, small = reduced(sign * (steps - moved), step), reduced(sign * n, e + step)
             if words := self.meet(site, big, small):
+                return words
+        # A block may be too short for the big part, yet hold its top with the rest in others.
+        for kept in (1, 2, 3) if is_across else ():
+            cut = max(odd.bit_length() - kept, 0)
+            big = sign * (odd >> cut), step + lowest + cut
+            small = sign * (odd % (1 << cut)), step + lowest
+            is_held = small[0].bit_length() <= fmt.significant_bits
+            if is_held and (words := self._meet_across(site, big, small)):
                 return words
         return None
 
@@ -137,20 +148,37 @@ class SiteCases(TermCases):
         To `reveal` is to take the top of `big` away again, which leaves the rest in plain view.
         Unless told, this is done by a later term, if the output needs it or else by chance.
         """
+        words = self._meet_in_products(site, big, small, reveal)
+        return words or (
+            self._meet_across(site, big, small) if site.node.stage == "across" else None
+        )
+
+    def _meet_across(self, site: Site, big: Dyadic, small: Dyadic) -> Words | None:
+        """As `meet`, for parts that take a whole block of products, or several blocks."""
+        earlier, last = (
+            sorted({slot // self.size for slot in slots if slot < self.length})
+            for slots in (site.others, site.focus)
+        )
+        for first, second in self.chance.shuffled([(big, small), (small, big)]):
+            if (one := self.in_blocks(first, earlier)) and (other := self.in_blocks(second, last)):
+                return self.build(one | other)
+        return None
+
+    def _meet_in_products(
+        self, site: Site, big: Dyadic, small: Dyadic, reveal: bool | None
+    ) -> Words | None:
         chance, (low, top) = self.chance, self.window
         parts = [x for x in (big, small) if x[0]]
         if not parts:
             return None
         highest, lowest = max(map(lead, parts)), min(e for _, e in parts)
-        shift, ceiling, after = None, None, 0
+        shift, after = None, 0
         if not site.node.is_scaled:
             shift = after = self.roomy_shift(highest + 1, lowest)
         elif site.block is not None or self.shifts[0] == self.shifts[1]:
             most = min(lowest - low, self.shifts[1]) if site.block is not None else self.shifts[1]
             shift = chance.between(clamped(highest - top, self.shifts[0], most), most)
-        if shift is not None:
-            n, e = self.factors.largest if top == self.factors.top else (1, top)
-            ceiling = n, e + shift
+        ceiling = None if shift is None else self.ceiling(shift)
         big, small = (big[0], big[1] + after), (small[0], small[1] + after)
         is_binary = len(site.node.children) == 2
         first, second = (site.others, site.focus)[:: chance.sign() if is_binary else 1]

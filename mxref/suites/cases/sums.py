@@ -6,12 +6,14 @@ from itertools import chain, cycle
 from typing import Final
 
 from mxref.scalar.floats import FloatFormat
+from mxref.suites.cases.adders import Terms, alignments, carry_chain
 from mxref.suites.cases.chance import SIGNS
 from mxref.suites.cases.codes import Dyadic, codes_of, lead, leading_at, plus, reduced
 from mxref.suites.cases.family import Attempts, Family, first_of, labelled
 from mxref.suites.cases.nodes import output_node
-from mxref.suites.cases.probes import STICKY_PLACES, decisive_places, tail
+from mxref.suites.cases.probes import STICKY_PLACES, decisive_places, ending_in_ones, tail
 from mxref.suites.cases.sites import TRIES, Site, SiteCases
+from mxref.suites.operations.base import Words
 
 _NEAR: Final = (
     ("tie", 0),
@@ -20,6 +22,7 @@ _NEAR: Final = (
     ("below_tie", 1),
     ("above_exact", 1),
 )
+_NEAR_EXACT: Final = (("above_exact", 0), ("below_exact", 1), ("tie", 0))
 
 
 class SumCases(SiteCases):
@@ -47,6 +50,10 @@ class SumCases(SiteCases):
             yield Family(self.approaches(group), 60, 2)
             yield Family(self.tiny_stickies(group), 70, 3)
             yield Family(self.each_binade(group), 40, 2)
+            yield Family(self.runs(group), 8, 2)
+            if adders := [site for site in group if len(site.node.children) == 2]:
+                yield Family(self.shifted_out(adders), 16, 6)
+                yield Family(self.carry_chains(adders), 8)
         if sites:
             yield Family(self.limits(sites), 1, 3)
         yield Family(self.gaps(self._block_sites), 4 * widest + 16, 10)
@@ -57,6 +64,8 @@ class SumCases(SiteCases):
         if self.blocks > 1 or self.addend:
             across = [x for x in sites if x.block is None and len(x.node.children) == 2]
             yield Family(self.gaps(across or self._whole_sites), 200, 4)
+        if stages["across"]:
+            yield Family(self.cancellations(stages["across"], self.size), 2 * widest, 3)
         if self.config.adder and (kept := self.config.adder.fraction_bits) and stages["group"]:
             yield Family(self.gaps(stages["group"], range(kept - 2, kept + 3)), 100, 5)
         if self.addend:
@@ -99,7 +108,7 @@ class SumCases(SiteCases):
         depths = [(site, self.depth(site)) for site in sites]
         distances = chance.spread(2, max(depth for _, depth in depths), 130)
         able = {n: [site for site, depth in depths if depth >= n] for n in distances}
-        first = dict.fromkeys([*STICKY_PLACES[:2], *decisive_places(node.mode)])
+        first = STICKY_PLACES[:2] if node.mode.startswith("ties") else decisive_places(node.mode)
         for distance, (place, parity), negative in chance.cross(distances, first, SIGNS):
             some = chance.sample(able[distance], 10)
             words = first_of(self.probe(x, place, parity, distance, negative) for x in some)
@@ -196,7 +205,8 @@ class SumCases(SiteCases):
         low, top = max(map(self.reach, sites), key=lambda ends: ends[1] - ends[0])
         tiny = chance.spread(max(codes.low - 3, low), min(codes.normal, top), 64)
         every = chance.spread(max(codes.low - 70, low), min(codes.top + 70, top), 420)
-        for binades, places in ((tiny, _NEAR[:4]), (every, _NEAR)):
+        hardest = _NEAR[:4] if sites[0].node.mode.startswith("ties") else _NEAR_EXACT
+        for binades, places in ((tiny, hardest), (every, _NEAR)):
             for binade, (place, parity), negative in chance.cross(binades, places, SIGNS):
                 site = chance.pick(sites)
                 steps, step = self.steps(site, binade, parity)
@@ -237,6 +247,47 @@ class SumCases(SiteCases):
                         break
                 yield labelled(f"align/gap={gap}", words)
 
+    def runs(self, sites: list[Site]) -> Attempts:
+        """Yield increments that carry through each number of ones, normal and subnormal."""
+        chance, node = self.chance, sites[0].node
+        lengths = chance.spread(1, min(node.format.significant_bits - 2, 130), 130)
+        can_be_tiny = (
+            node.is_scaled and isinstance(node.format, FloatFormat) and node.format.bounded
+        )
+        for length, is_tiny, negative in chance.cross(lengths, SIGNS[: 1 + can_be_tiny], SIGNS):
+            words = None
+            for site in (chance.pick(sites) for _ in range(4)):
+                binade = codes_of(node.format).low + length - 1 if is_tiny else self.binade(site, 2)
+                steps, step = self.steps(site, binade, 1)
+                rest = tail(chance.pick(("tie", "above_tie")), 2)
+                words = words or self.aim(site, ending_in_ones(steps, length), step, rest, negative)
+            yield labelled(f"carry/{node.stage}/run", words)
+
+    def _added(self, site: Site, terms: Terms | None) -> Words | None:
+        if terms is None or -terms.small[1] > self.span(site):
+            return None
+        top = self.top_for(site, -terms.small[1])
+        return self.meet(site, *terms.times(1, top))
+
+    def shifted_out(self, sites: list[Site]) -> Attempts:
+        """Yield for each gap a rounding that a bit decides which the alignment shifts out."""
+        chance, node = self.chance, sites[0].node
+        precision = node.format.significant_bits
+        if not isinstance(node.format, FloatFormat):
+            return
+        for alignment in alignments(chance, precision, node.mode):
+            tries = (alignment.terms(chance, precision) for _ in range(2 * TRIES))
+            words = first_of(self._added(chance.pick(sites), terms) for terms in tries)
+            yield labelled(alignment.label, words)
+
+    def carry_chains(self, sites: list[Site]) -> Attempts:
+        chance, node = self.chance, sites[0].node
+        precision = min(node.format.significant_bits, 130)
+        for length, _ in chance.cross(range(1, precision), range(4)):
+            tries = (carry_chain(chance, precision, length) for _ in range(2 * TRIES))
+            words = first_of(self._added(chance.pick(sites), terms) for terms in tries)
+            yield labelled(f"carry/{node.stage}/chain", words)
+
     def limits(self, sites: list[Site]) -> Attempts:
         """Yield at every site the widest gaps that still change a sum, and an overflow."""
         sites = [site for site in sites if isinstance(site.node.format, FloatFormat)]
@@ -256,10 +307,11 @@ class SumCases(SiteCases):
                 words = self.meet(site, (3 * sign, top - 1), (sign, top - 1), False)
                 yield labelled(f"overflow/{site.node.stage}", words)
 
-    def cancellations(self, sites: list[Site]) -> Attempts:
-        """Yield sums that lose each number of leading bits, or all of them."""
+    def cancellations(self, sites: list[Site], products: int = 1) -> Attempts:
+        """Yield sums that lose each number of leading bits, or all, of so many `products`."""
         chance, factors = self.chance, self.factors
-        deepest = min(max(map(self.span, sites)), self.window[1] - self.window[0], 130)
+        width = self.window[1] - self.window[0] + (products > 1) * products.bit_length()
+        deepest = min(max(map(self.span, sites)), width, 130)
         for depth, site, negative in chance.cross(range(deepest + 1), sites, SIGNS):
             words, sign = None, -1 if negative else 1
             for _ in range(TRIES):

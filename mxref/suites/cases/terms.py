@@ -1,6 +1,6 @@
 """From the terms that a sum should have to the codes of elements and scales that give them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Final, TypeAlias
 
@@ -184,8 +184,17 @@ class TermCases(PortCases):
         first = chance.between(max(scale.low, shift - scale.top), min(scale.top, shift - scale.low))
         return scale.near(1, first), scale.near(1, shift - first)
 
-    def build(self, terms: Mapping[int, Dyadic], shift: int | None = None) -> Words | None:
-        """Return a case with these scaled terms. Without a `shift`, each block finds its own."""
+    def build(
+        self,
+        terms: Mapping[int, Dyadic],
+        shift: int | None = None,
+        given_pairs: Mapping[int, Pair] | None = None,
+        given_scales: Mapping[int, Pair] | None = None,
+    ) -> Words | None:
+        """Return a case with these scaled terms. Without a `shift`, each block finds its own.
+
+        The codes of some slots and blocks may be given, where not just any will do.
+        """
         factors, pairs, c = self.factors, {}, None
         by_block: dict[int, list[tuple[int, int, int]]] = {}
         for slot, term in terms.items():
@@ -203,7 +212,7 @@ class TermCases(PortCases):
                 if (pair := factors.pair(n, e - own)) is None:
                     return None
                 pairs[slot] = pair
-        return self.words(pairs, shifts, c)
+        return self.words({**pairs, **(given_pairs or {})}, {**shifts, **(given_scales or {})}, c)
 
     @cached_property
     def window(self) -> tuple[int, int]:
@@ -221,7 +230,29 @@ class TermCases(PortCases):
     def _shift_for(self, terms: list[Dyadic]) -> int | None:
         low = max(max(map(lead, terms)) - self.window[1], self.shifts[0])
         high = min(min(e for _, e in terms) - self.window[0], self.shifts[1])
+        if low == high + 1 and not self.can_overflow:  # Some products reach the next binade.
+            return high
         return self.chance.between(low, high) if low <= high else None
+
+    def ceiling(self, shift: int) -> Dyadic:
+        """Return the largest product that passes unharmed, under this shift."""
+        n, e = (1, self.window[1]) if self.can_overflow else self.factors.largest
+        return n, e + shift
+
+    def in_blocks(self, x: Dyadic, blocks: Iterable[int]) -> dict[int, Dyadic] | None:
+        """Return terms that add up to `x`. Each block takes all that is left, or its low bits."""
+        terms: dict[int, Dyadic] = {}
+        (n, e), width = reduced(*x), self.window[1] - self.window[0] + 1
+        for block in self.chance.shuffled(blocks):
+            half = 1 << width - 1
+            for piece in (n, (n + half) % (2 * half) - half) if n else ():
+                ceiling = self.ceiling(min(e - self.window[0], self.shifts[1]))
+                if parts := self.factors.split((piece, e), self.size, ceiling):
+                    slots = sorted(self.chance.sample(self.slots_of(block), len(parts)))
+                    terms |= zip(slots, parts, strict=True)
+                    n, e = reduced(n - piece, e)
+                    break
+        return None if n else terms
 
     @cached_property
     def _idle(self) -> list[tuple[list[int], list[int]]]:
