@@ -2,7 +2,8 @@
 
     python vectors/regenerate.py [--check] [--out DIR]
 
-Nothing is replaced unless every suite has full coverage and the whole is under the size limit.
+Nothing is replaced unless every suite has full coverage and catches every fault of the catalogue,
+and the whole is under the size limit. --check leaves out the faults, which take most of the time.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from mxref.config.config import PRESETS
 from mxref.errors import MxrefError
 from mxref.storage.writing import new_folder, write_text
 from mxref.suites.coverage import classify
+from mxref.suites.faults import find_kills
 from mxref.suites.lines import layout_of
 from mxref.suites.suite import DATA_FILES, MANIFEST, open_suite
 
@@ -84,6 +86,14 @@ def shortfalls(index):
         yield f"the suites take {size:,} bytes, and the limit is {MAX_BYTES:,}"
 
 
+def missed_faults(root, suites):
+    """Say which faults of the catalogue would pass one of these suites."""
+    for path in suites:
+        suite = open_suite(root / path)
+        if survived := find_kills(suite.operation, suite.batches()).survived:
+            yield f"{path} misses faults: {', '.join(fault.name for fault in survived)}"
+
+
 def differences(fresh, published):
     """Say which published files are not what the generator gives today."""
     wanted, found = _generated_files(fresh), _generated_files(published)
@@ -117,8 +127,10 @@ def main(arguments=None, suites=SUITES):
     with tempfile.TemporaryDirectory() as scratch:
         fresh = Path(scratch)
         problems = list(shortfalls(build(fresh, suites)))
-        if not problems and not options.check:
-            publish(fresh, options.out, suites)
+        if not options.check:
+            problems += missed_faults(fresh, suites)
+            if not problems:
+                publish(fresh, options.out, suites)
         problems = problems or list(differences(fresh, options.out))
     print("\n".join(problems) or f"{len(suites)} suites in {options.out} are current")
     return 1 if problems else 0

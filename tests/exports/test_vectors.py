@@ -36,5 +36,6 @@ def test_thin_or_bulky_suites_are_not_published(tmp_path, capsys, monkeypatch):
     assert regenerate.main(["--out", str(tmp_path)], {"thin/round": "round --count 3"}) == 1
     report = capsys.readouterr().out
     assert "thin/round has empty bins" in report
+    assert "thin/round misses faults" in report
     assert "the limit is 100" in report
     assert not list(tmp_path.iterdir())
