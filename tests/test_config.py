@@ -108,3 +108,8 @@ def test_the_sign_of_a_numbered_mode_counts():
     assert Config(element_rounding="Toward-Zero").element_rounding == "toward_zero"
     with pytest.raises(MxrefError, match="unknown rounding mode"):
         Config(element_rounding="-2")
+
+
+def test_saving_needs_a_path():
+    with pytest.raises(MxrefError, match="path"):
+        Config().save(3)

@@ -182,9 +182,13 @@ def test_bit_flips(flip, bits):
         (lambda: cpfloat("1e-320", FINER_THAN_DOUBLES), "does not fit in a double"),
         (lambda: MXconvert([1], {"k": 0}), "k must be from 1"),
         (lambda: MXconvert([1], {"element_opts": {"round": 8}}), "round 8 is not supported"),
-        (lambda: GeneralDot([1], [1], {"seed": 1, "output_opts": {"seed": 2}}), "one seed"),
     ],
 )
 def test_refusals(call, message):
     with pytest.raises(MxrefError, match=message):
         call()
+
+
+def test_a_second_seed_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="only the first is used"):
+        assert GeneralDot([2], [3], {"seed": 1, "output_opts": {"seed": 2}}) == 6

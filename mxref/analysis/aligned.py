@@ -14,7 +14,7 @@ from mxref.scalar.array import Array, ValueArray
 from mxref.scalar.floats import FP16
 from mxref.scalar.formats import Format
 from mxref.scalar.real import ONE, ZERO, dyadic, rational
-from mxref.sums.aligned import nominal_exponent, result_format
+from mxref.sums.aligned import LATE_RESULT_BITS, nominal_exponent, result_format
 from mxref.sums.datapath import Register
 
 
@@ -112,7 +112,7 @@ def _chains(
     lost = np.maximum(tops, abs(before)) * cuts.astype(object) * share
     slip = share * int(cuts.max())
     if is_late:  # The result is cut once more before it is rounded.
-        last = share / 128
+        last = dyadic(1, -adder.fraction_bits - LATE_RESULT_BITS)
         lost += (np.maximum(abs(after), np.array(floor)) + lost) * last
         slip += (1 + slip) * last
 

@@ -25,7 +25,7 @@ from mxref.scalar.floats import FP16
 from mxref.scalar.formats import FixedFormat, Format
 from mxref.scalar.modes import INEXACT, OVERFLOW, Rounding
 from mxref.scalar.real import ZERO, floor_log2
-from mxref.sums.aligned import result_format
+from mxref.sums.aligned import LATE_PRODUCT_BITS, LATE_RESULT_BITS, result_format
 
 _ZERO: Final = exact.constant(ZERO)
 _DEAD: Final = -6000  # Four of these still fit an int16, and one outweighs any live tags.
@@ -276,8 +276,10 @@ class AlignedArrays:
             if self.log is not None:
                 self.log.raise_where(INEXACT, too_small & (c.head != 0))
             c = c.only_where(~too_small)
-        total = exact.add([self.cut(total, top - bits - 8), self.cut(c, top - bits)])
-        return self.cut(total, nominal_exponents(total, self.output) - bits - 7)
+        total = exact.add(
+            [self.cut(total, top - bits - LATE_PRODUCT_BITS), self.cut(c, top - bits)]
+        )
+        return self.cut(total, nominal_exponents(total, self.output) - bits - LATE_RESULT_BITS)
 
     def tree(self, products: Floats, c: Floats) -> Floats:
         level = [self.flushed_sum(products[lane]) for lane in range(products.shape[0])]

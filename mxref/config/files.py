@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from mxref.errors import MxrefError
-from mxref.storage.reading import PathName, check_version, read_table
+from mxref.storage.reading import PathName, check_version, path_text, read_table
 from mxref.storage.writing import write_text
 
 CONFIG_VERSION: Final = 1
@@ -30,7 +30,7 @@ def settings_in(table: dict[str, Any], name: str) -> dict[str, Any]:
 
 def write_settings(path: PathName, settings: dict[str, Any], force: bool) -> None:
     table = {"version": CONFIG_VERSION, **settings}
-    if Path(path).suffix.lower() == ".json":
+    if Path(path_text(path, "output")).suffix.lower() == ".json":
         text = json.dumps(table, indent=2) + "\n"
     else:  # Every value is a plain string, integer or bool, which TOML spells as JSON does.
         text = "".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items() if v is not None)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Final, NamedTuple
+from warnings import warn
 
 import numpy as np
 from gmpy2 import mpq
@@ -143,9 +144,9 @@ def read_flip(options: Options) -> int:
 
 
 def read_seed(*structs: Options) -> int:
-    """Return the seed that any of these structs gives, or 0."""
+    """Return the first seed that these structs give, or 0."""
     given = (integral(struct["seed"]) for struct in structs if "seed" in struct)
-    seeds = {whole_number("seed", seed, 0, MAX_SEED) for seed in given}
-    if len(seeds) > 1:
-        raise MxrefError(f"one seed serves every stage, but MX has {sorted(seeds)}; keep one")
-    return max(seeds, default=0)
+    seeds = [whole_number("seed", seed, 0, MAX_SEED) for seed in given]
+    if len(set(seeds)) > 1:
+        warn(f"one seed serves every stage: of {seeds}, only the first is used", stacklevel=4)
+    return seeds[0] if seeds else 0

@@ -7,7 +7,7 @@ bit. The cut terms are then added exactly, so their order within a group does no
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from gmpy2 import mpq
 
@@ -21,6 +21,11 @@ from mxref.scalar.modes import INEXACT, OVERFLOW, UNDERFLOW, Rounding
 from mxref.scalar.real import ONE, ZERO, Real, dyadic, floor_log2, rational
 from mxref.scalar.rounding import round_real, round_to_steps
 from mxref.sums.trace import Recorder
+
+LATE_PRODUCT_BITS: Final = 8
+"""Beyond `fraction_bits`, the bits that the second stage of a late adder keeps of the products."""
+LATE_RESULT_BITS: Final = 7
+"""The same, of its result."""
 
 
 class Term(NamedTuple):
@@ -202,8 +207,9 @@ class AlignedDatapath:
         if lanes > 1 and c_tag < top - bits - 1:
             lost = INEXACT * bool(addend)
             addend = rational(self.log.record("align", (c,), c, ZERO, flags=lost, note="too small"))
-        total = self.exact_sum(self.cut(total, top - bits - 8), self.cut(addend, top - bits))
-        return self.cut(total, nominal_exponent(total, self.output) - bits - 7)
+        total = self.cut(total, top - bits - LATE_PRODUCT_BITS)
+        total = self.exact_sum(total, self.cut(addend, top - bits))
+        return self.cut(total, nominal_exponent(total, self.output) - bits - LATE_RESULT_BITS)
 
     def tree(self, products: list[Real], c: Real) -> Real:
         """Add pairwise with a rounding and a flush at every step, as CDNA2 does."""
