@@ -22,6 +22,7 @@ def case(name, slow=False, **settings):
         *(case(name, preset=preset) for name in ("round", "dequantize") for preset in PRESETS),
         *(case("quantize", slow=preset != "mxfp4", preset=preset) for preset in PRESETS),
         *(case("block-dot", slow=preset != "nvfp4", preset=preset) for preset in PRESETS),
+        case("dot", slow=True, preset="mxfp4"),
         case("add", format="bf16"),
     ],
 )
