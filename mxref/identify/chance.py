@@ -24,6 +24,7 @@ CLEARLY_BETTER: Final = 16.0
 _SAMPLES: Final = 128
 _RANDOM_FIELDS: Final = 64
 _MOST_LOOKED_AT: Final = 1000
+_MOST_TALLIES: Final = 8
 _FEW_BITS: Final = range(1, 7)
 
 
@@ -67,6 +68,7 @@ class Frequencies:
     """The box's results for some cases that were each asked `REPEATS` times in a row."""
 
     def __init__(self, evidence: Evidence, numbers: range) -> None:
+        self.evidence, self.numbers = evidence, numbers
         self.firsts = list(numbers[::REPEATS])
         self.cases = evidence.cases[self.firsts]
         self.fields = ports_by_field(evidence.ports.outputs)
@@ -96,6 +98,21 @@ class Frequencies:
         )
         is_plausible = total < cells + 5 * sqrt(2 * cells) + 10
         return Misfit(total, is_plausible, self.firsts[worst[0]], note)
+
+    def complaint(self, hypothesis: Hypothesis) -> str | None:
+        misfit = self.misfit(hypothesis)
+        return None if misfit.is_plausible else misfit.note
+
+    def tally_misfits(self, hypothesis: Hypothesis) -> list[int]:
+        """Add the cases whose frequencies alone refute a hypothesis to the evidence, as tallies."""
+        evidence, added = self.evidence, list[int]()
+        for start in range(0, len(self.numbers), REPEATS):
+            alone = Frequencies(evidence, self.numbers[start : start + REPEATS])
+            if len(added) < _MOST_TALLIES and alone.complaint(hypothesis):
+                (number,) = evidence.add(alone.cases, evidence.results[alone.firsts])
+                evidence.tallies[number] = alone.complaint
+                added.append(number)
+        return added
 
     def _one_nan(self, results: Array) -> Array:
         """Give every NaN the same code."""

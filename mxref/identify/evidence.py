@@ -1,6 +1,6 @@
 """What the box has answered so far, and how well a guess explains it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Final, TypeAlias
 
@@ -40,6 +40,9 @@ class Evidence:
         self.results = np.zeros((0, field_count(ports.outputs)), batch_dtype(ports.outputs))
         self.is_random = False
         """Whether the box has given two answers to one case."""
+        self.tallies: dict[int, Callable[[Hypothesis], str | None]] = {}
+        """Cases that stand for many askings. Each says how a guess misses their frequencies."""
+        self._first_seen: dict[tuple[int, ...], int] = {}
         self._first_asked: dict[tuple[int, ...], int] = {}
         self._words: dict[int, Words] = {}
         self._columns = {name: port.columns for name, port in ports.ports.items()}
@@ -52,16 +55,20 @@ class Evidence:
         numbers = range(len(self), len(self) + len(cases))
         self.cases = np.concatenate([self.cases, cases])
         self.results = np.concatenate([self.results, results])
-        firsts = [
-            self._first_asked.setdefault(tuple(case), number)
-            for number, case in zip(numbers, cases.tolist(), strict=True)
-        ]
+        firsts = []
+        for number, case, result in zip(numbers, cases.tolist(), results.tolist(), strict=True):
+            firsts.append(self._first_asked.setdefault(tuple(case), number))
+            self._first_seen.setdefault((firsts[-1], *result), number)
         self.is_random |= bool(mismatches(self.ports, self.results[firsts], results).any())
         return numbers
 
     def distinct(self) -> list[int]:
         """Return the number of each case's first asking."""
         return list(self._first_asked.values())
+
+    def telling(self, since: int = 0) -> list[int]:
+        """Return the numbers of the cases that a guess has to explain: all but mere repeats."""
+        return [n for n in (*self._first_seen.values(), *self.tallies) if n >= since]
 
     def size(self, number: int) -> int:
         """Return how many of a case's fields are not zero."""
@@ -93,8 +100,8 @@ def with_random_words(operation: Operation, cases: Array, count: int) -> Array:
     columns = [np.repeat(cases, count, axis=0).astype(dtype)]
     for port in operation.random_ports.values():
         words = np.array([(2 * n + 1 << port.bits) // (2 * count) for n in range(count)], dtype)
-        spread = np.tile(words[:, None], (len(cases), 1, len(port.columns)))
-        columns.append(generator.permuted(spread, axis=1).reshape(len(columns[0]), -1))
+        spread = generator.permuted(np.tile(words[:, None], len(port.columns)), axis=0)
+        columns.append(np.tile(spread, (len(cases), 1)))
     return np.hstack(columns)
 
 
@@ -113,6 +120,8 @@ class Hypothesis:
     def loss(self, number: int) -> int:
         """Return 0 if a case is explained. A wrong scale costs more than wrong elements do."""
         if number not in self.losses:
+            if self.draws_own_bits and (tally := self.evidence.tallies.get(number)):
+                return self.losses.setdefault(number, int(bool(tally(self))))
             try:
                 self.losses[number] = self._loss(self.evidence.words(number))
             except MxrefError:  # This guess has no result to give, such as NaN in fixed point.
@@ -134,7 +143,8 @@ class Hypothesis:
 
     def weigh(self, numbers: Sequence[int]) -> None:
         """Work out the losses of many cases at once, as far as a NumPy engine can."""
-        numbers = [number for number in numbers if number not in self.losses]
+        tallies = self.evidence.tallies
+        numbers = [n for n in numbers if n not in self.losses and n not in tallies]
         if not numbers:
             return
         cases = self.evidence.cases[numbers]

@@ -14,7 +14,7 @@ from mxref.identify.search import Search
 from mxref.identify.space import Space
 from mxref.scalar.array import Array
 
-_CONFIRMATIONS: Final = 4
+_CONFIRMATIONS: Final = 5
 _FIRST_EFFORT: Final = 25_000
 _SECOND_EFFORT: Final = 50_000
 _RECORDED_SHARES: Final = (0.5, 0.75, 1.0)
@@ -40,7 +40,7 @@ class Inquiry:
         self.space.survey(ask)
         start, has_retried = None, False
         for _ in range(_CONFIRMATIONS):
-            best, fits = self._explain(start, ask)
+            best, fits = self._explain(start, ask, tries=1 if has_retried else 2)
             if not fits and has_retried:
                 break
             if not fits:  # Rare randomness, or too little evidence near the closest guess.
@@ -71,10 +71,10 @@ class Inquiry:
         return self._report(best, None if self._unexplained(best) else confirmed)
 
     def _explain(
-        self, best: Hypothesis | None, ask: Callable[[Array], range] | None
+        self, best: Hypothesis | None, ask: Callable[[Array], range] | None, tries: int = 1
     ) -> tuple[Hypothesis, bool]:
         best, fits = self.search.fit(best, _FIRST_EFFORT)
-        for _ in range(2):
+        for _ in range(tries):
             if not fits and ask and self.space.investigate(best, ask):
                 best, fits = self.search.fit(best, _FIRST_EFFORT)
             if not fits:
@@ -94,11 +94,15 @@ class Inquiry:
         numbers = ask(np.concatenate(parts))
         if len(numbers) > fresh:
             self.frequencies = chance.Frequencies(self.evidence, numbers[fresh:])
-        wrong = best.refuted_by(list(range(before, len(self.evidence))))
+        wrong = best.refuted_by(self.evidence.telling(since=before))
         self.search.include(wrong)
-        if wrong or self._likeliest(best) is not best or self._misfit(best):
+        if wrong:
             return 0
-        return len(numbers)
+        likeliest = self._likeliest(best)
+        if self.frequencies and self._misfit(likeliest):
+            self.search.include(self.frequencies.tally_misfits(likeliest))
+            return 0
+        return len(numbers) if likeliest is best else 0
 
     def _misfit(self, best: Hypothesis) -> chance.Misfit | None:
         """Return how a hypothesis fails the test of frequencies, if it takes and fails it."""
@@ -111,10 +115,7 @@ class Inquiry:
         """Among rivals that allow the same results, go by how often the box gives each."""
         if not (self.frequencies and best.draws_own_bits):
             return best
-        guesses = list(chance.random_variants(best.guess))
-        if self._misfit(best):
-            choices = self.space.open_choices(best.guess)
-            guesses += [{**best.guess, name: x} for name in choices for x in choices[name][:20]]
+        guesses = chance.random_variants(best.guess)
         rivals = [x for x in map(self.space.hypothesis, guesses) if x and self.search.survives(x)]
         misfits = {x: self.frequencies.misfit(x).total for x in [best, *rivals]}
         for rival in sorted(rivals, key=misfits.__getitem__):
@@ -184,11 +185,13 @@ class Inquiry:
         return tuple(Gpu(device=name, instructions=tuple(found[name])) for name in found)
 
     def _unexplained(self, best: Hypothesis) -> list[int]:
-        return best.refuted_by(list(range(len(self.evidence))))
+        return best.refuted_by(self.evidence.telling())
 
     def _counterexample(self, best: Hypothesis, wrong: list[int]) -> Counterexample | None:
         if wrong:
-            return counterexample(best, min(wrong, key=self.evidence.size))
+            number = min(wrong, key=self.evidence.size)
+            tally = self.evidence.tallies.get(number) if best.draws_own_bits else None
+            return counterexample(best, number, (tally and tally(best)) or "")
         misfit = self._misfit(best)
         return counterexample(best, misfit.case, misfit.note) if misfit else None
 

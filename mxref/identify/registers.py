@@ -122,10 +122,11 @@ def other_kinds(fmt: Format) -> list[Format]:
         return list(fixed_formats(floor_log2(fmt.min_positive), [fmt.emax]))
     if not isinstance(fmt, FixedFormat):
         return []
+    low = -fmt.fraction_bits
     changes = (
-        {"precision": bits, "emin": emin, "emax": floor_log2(fmt.max)}
+        {"precision": bits, "emin": emin, "emax": floor_log2(fmt.max), "subnormals": subnormals}
         for bits in range(2, fmt.width + _SPARE_BITS)
-        for emin in (bits - 1 - fmt.fraction_bits, FP32.emin)
+        for emin, subnormals in ((low + bits - 1, True), (low, False), (FP32.emin, True))
     )
     return list(varied(FP32, changes))
 
@@ -135,7 +136,8 @@ def adders_like(fmt: Format, length: int, modes: Sequence[str]) -> list[AlignedA
     if not isinstance(fmt, FloatFormat):
         return []
     kinds = [
-        {"fraction_bits": bits, "min_exponent": least}
+        {"fraction_bits": bits, "min_exponent": least, "entry": entry}
+        for entry in ("early", "late")
         for bits in range(fmt.precision - 3, fmt.precision + 1)
         for least in (None, floor_log2(fmt.min_positive) + bits)
     ]

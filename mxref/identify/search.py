@@ -25,6 +25,8 @@ _BATCH_EFFORT: Final = 40
 """What a batch costs, in single cases."""
 _WAYS: Final = 3
 """The same, for a case that must be followed through its random roundings."""
+_TALLY_EFFORT: Final = 60
+"""The same, for a case whose frequencies must be sampled."""
 
 
 class Search:
@@ -47,7 +49,7 @@ class Search:
     def fit(self, best: Hypothesis | None, effort: int) -> tuple[Hypothesis, bool]:
         """Return the best hypothesis found, and whether it explains all the evidence."""
         self.effort_left = effort
-        everything = list(range(len(self.evidence)))
+        everything = self.evidence.telling()
         if not self.sample:
             self.resample()
         best = best or self._ranked_starts()[0]
@@ -72,7 +74,7 @@ class Search:
         while self.effort_left > 0:
             self.effort_left -= _ROUND_EFFORT
             base = min(self.dead_ends, key=lambda x: self._total(x) * (1 + self.dead_ends[x]))
-            wrong = list(base.unexplained(range(len(self.evidence))))
+            wrong = list(base.unexplained(self.evidence.telling()))
             if not wrong:
                 self.stress.clear()
                 return base, True
@@ -84,7 +86,7 @@ class Search:
         self.stress.clear()
         finalists = self._best(self.dead_ends, _COMBINED)
         closest = self._best([best, *finalists], 1, self.evidence.distinct())[0]
-        return self._pruned(closest), not any(closest.unexplained(range(len(self.evidence))))
+        return self._pruned(closest), not any(closest.unexplained(self.evidence.telling()))
 
     def _stress(self, base: Hypothesis, wrong: list[int]) -> None:
         simplest = sorted(self._some(wrong, _MOST_ADDED), key=self.evidence.size)[:_STRESSED]
@@ -122,7 +124,7 @@ class Search:
             return False
         wrong = next(rival.unexplained(self.sample), None)
         if wrong is None:
-            numbers: Sequence[int] = range(len(self.evidence))
+            numbers = self.evidence.telling()
             rival.weigh(numbers)
             numbers = list(rival.losses) if hasty else numbers
             wrong = next(filter(rival.loss, numbers), None)
@@ -251,7 +253,8 @@ class Search:
 
     def _loss(self, hypothesis: Hypothesis, number: int) -> int:
         if number not in hypothesis.losses:
-            self.effort_left -= _WAYS if hypothesis.draws_own_bits else 1
+            cost = _TALLY_EFFORT if number in self.evidence.tallies else _WAYS
+            self.effort_left -= cost if hypothesis.draws_own_bits else 1
         return hypothesis.loss(number)
 
     def _some(self, numbers: Sequence[int], count: int) -> list[int]:

@@ -19,8 +19,9 @@ from mxref.identify.sum_probes import SumProbes
 from mxref.identify.terms import Terms
 from mxref.identify.trees import Triple, read_tree
 from mxref.scalar.array import Array
-from mxref.scalar.floats import FP32, FloatFormat
+from mxref.scalar.floats import FP32, FP64, FloatFormat
 from mxref.scalar.formats import EXACT, FixedFormat, Format
+from mxref.scalar.modes import STOCHASTIC
 from mxref.scalar.real import NAN, floor_log2
 from mxref.sums.aligned import nan_code
 
@@ -145,7 +146,7 @@ class SumSpace(Space):
             "product_rounding": [None, *(mode for mode in self.roundings() if mode != of_sums)],
             "accumulator_overflow": OVERFLOWS,
             "overflow_at": ["step", "end"],
-            "order": self._orders(),
+            "order": self._orders(guess),
             "lanes": self._lanes(),
             "across_blocks": ACROSS_BLOCKS,
             "output_rounding": self.roundings(),
@@ -155,14 +156,19 @@ class SumSpace(Space):
         value = guess.get(name)
         if name in ("accumulator", "product") and isinstance(value, Format):
             return [*[None] * (name == "product"), *registers.plainer_formats(value)]
-        return self._orders() if name == "order" else super().plain_values(guess, name)
+        return self._orders(guess) if name == "order" else super().plain_values(guess, name)
 
     def _formats(self, fmt: Format) -> list[Format]:
         return [*registers.COMMON, *registers.nearby_formats(fmt), *self.suggested]
 
-    def _orders(self) -> list[str]:
-        length = self.terms.length
-        named = [order for order in _ORDERS if int(order.partition(":")[2] or 0) < length]
+    def _leaves(self, guess: Guess) -> int:
+        """Return how many terms the order applies to."""
+        spans_blocks = self.value(guess, "across_blocks") == "accumulator"
+        return self.terms.length if spans_blocks else self.terms.block_size
+
+    def _orders(self, guess: Guess) -> list[str]:
+        leaves = self._leaves(guess)
+        named = [order for order in _ORDERS if int(order.partition(":")[2] or 0) < leaves]
         return named + self.trees
 
     def _lanes(self) -> list[int]:
@@ -188,8 +194,10 @@ class SumSpace(Space):
             return
         fmt = self._accumulator(guess)
         nearby = registers.nearby_formats(fmt)
-        yield from _combined(order=self._orders(), lanes=self._lanes())
-        yield from _combined(order=self._orders(), fused=(False, True), across_blocks=ACROSS_BLOCKS)
+        yield from _combined(order=self._orders(guess), lanes=self._lanes())
+        yield from _combined(
+            order=self._orders(guess), fused=(False, True), across_blocks=ACROSS_BLOCKS
+        )
         yield from _combined(
             accumulator_rounding=modes, product_rounding=[None, *modes], fused=[False]
         )
@@ -206,8 +214,12 @@ class SumSpace(Space):
         yield from _combined(accumulator=any_precision, order=_ORDERS[:2])
         # Ties-to-even agrees with every other mode on some ties, but with this one on none.
         yield from _combined(accumulator=any_precision, accumulator_rounding=["to_odd"])
+        if (mode := self.value(guess, "output_rounding")) != "ties_even":
+            # A mode that seems to be the output's may be that of a slightly wider accumulator.
+            moved = {"accumulator_rounding": [mode], "output_rounding": ["ties_even"]}
+            yield from _combined(accumulator=any_precision, **moved)
         as_read = list(self._precisions(fmt, self.readings.precisions))
-        yield from _combined(accumulator=as_read, order=self._orders())
+        yield from _combined(accumulator=as_read, order=self._orders(guess))
         whole = (1, self.terms.block_size)
         yield from _combined(accumulator=as_read, accumulator_rounding=modes, lanes=whole)
         yield from _combined(accumulator=as_read, order=_ORDERS[:2], lanes=self._lanes())
@@ -251,13 +263,25 @@ class SumSpace(Space):
         """Prefer one rounding for a block to an order that mimics it, fused to a wide product."""
         if self._is_adder(guess):
             return self._plainer_adders(guess)
-        touches: list[Guess] = []
+        touches = self._less_random(guess)
         if guess.get("order") in ("sorted_descending", "compensated"):
             at_once = {"order": "sequential", "lanes": self.terms.block_size, "fused": True}
             touches.append({**guess, **at_once})
         if guess.get("product"):
             touches.append({**guess, "product": None, "fused": True})
         return touches
+
+    def _less_random(self, guess: Guess) -> list[Guess]:
+        """Return a stochastic sum with more bits, the most first.
+
+        Too few bits allow every result that the right number would, so no one case refutes them.
+        """
+        fmt = self._accumulator(guess)
+        is_random = self.value(guess, "accumulator_rounding") in STOCHASTIC
+        if not is_random or self.ports.random_ports or not isinstance(fmt, FloatFormat):
+            return []
+        wider = self._precisions(fmt, range(FP64.precision, fmt.precision, -1))
+        return [{**guess, "accumulator": x} for x in wider]
 
     def _plainer_adders(self, guess: Guess) -> list[Guess]:
         """Return an exact sum, each GPU, and the adder itself with the NaN that the box gives."""
@@ -275,16 +299,14 @@ class SumSpace(Space):
         """Say whether other orders mend many of the cases that `best` gets wrong."""
         wrong = list(best.unexplained(self.evidence.distinct()))
         wrong = left = self.random.sample(wrong, min(len(wrong), _ORDER_WITNESSES))
-        for order in self._orders():
+        for order in self._orders(best.guess):
             if rival := self.hypothesis({**best.guess, "order": order, "lanes": 1}):
                 left = list(rival.unexplained(left))
         return 2 * len(left) < len(wrong)
 
     def investigate(self, best: Hypothesis, ask: Ask) -> bool:
         """Read the whole summation tree, if the order that `best` has is shown to be wrong."""
-        config = best.operation.config
-        spans_blocks = config.across_blocks == "accumulator"
-        leaves = self.terms.length if spans_blocks else self.terms.block_size
+        config, leaves = best.operation.config, self._leaves(best.guess)
         if config.adder or "order" in self.facts or not 2 < leaves <= _MOST_LEAVES:
             return False
         if leaves in self._asked_for_trees or not self._order_matters(best):

@@ -18,6 +18,38 @@ def test_a_hidden_config_is_found(number):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formats", "secret"),
+    [
+        pytest.param(
+            {"element": "e2m1", "block_size": 16, "output": "fp16"},
+            {"fused": True, "lanes": 16, "across_blocks": "accumulator", "output_rounding": "rtn"},
+            id="settings that hide each other",
+        ),
+        pytest.param(
+            {"block_size": 8, "output": "fp64", "addend": "fp32"},
+            {"accumulator": "aligned(group=4,fraction_bits=36,min_exponent=-36)"},
+            id="an adder that looks like a float",
+        ),
+        pytest.param(
+            {"block_size": 4},
+            {
+                "accumulator": "e4m18",
+                "accumulator_rounding": "stochastic",
+                "accumulator_overflow": "saturate",
+            },
+            id="saturation under stochastic rounding",
+        ),
+    ],
+)
+def test_a_config_that_is_easily_mistaken(formats, secret):
+    hidden = make_operation("block-dot", Config(**formats, **secret))
+    found = identify("block-dot", ModelBox(hidden), **formats)
+    assert found.fits
+    assert not differences(hidden, make_operation("block-dot", found.config), seed=1)
+
+
+@pytest.mark.slow
 def test_flushing_that_shows_only_in_a_second_level_is_found():
     formats = {"element": "e2m3", "block_size": 16, "output": "bf16"}
     hidden = Config(**formats, across_blocks="two_level", flush_to_zero=True)

@@ -25,6 +25,13 @@ def test_a_command_is_identified_and_the_report_reproduces_it(cli):
     assert cli("eval", "quantize", "--config", "report.json", stdin=zeros).out == "00 00 00 00 00\n"
 
 
+def test_a_function_is_identified_by_name(cli):
+    Path("halves.py").write_text("def cast(x):\n    return x.clip(-65504, 65504).astype('f2')\n")
+    status, out, _ = cli("identify", "round", "--to", "fp16", "--function", "halves:cast", "--json")
+    assert status == 0
+    assert json.loads(out)["options"].items() >= {"rounding": "ties_even", "saturate": True}.items()
+
+
 def test_a_wrong_fact_is_not_searched_around(cli):
     box = f"{EVAL} round --to e5m2 --rounding toward_zero"
     status, out, _ = cli("identify", "round", "--to", "e5m2", "--rounding", "rne", "--command", box)

@@ -35,6 +35,16 @@ def test_numpy_loops(dtype, name):
     assert ("fused" in found.undecided) == (name == "fp32")
 
 
+def test_an_order_is_not_undecided_for_having_two_names():
+    def dot(sa, a, sb, b):
+        blocks = zip(sa.T, np.hsplit(a, 2), sb.T, np.hsplit(b, 2), strict=True)
+        return sum((loop(np.float16)(*block) for block in blocks), np.float32(0))
+
+    found = identify("dot", dot, block_size=4, blocks=2)
+    assert (found.fits, found.config) == (True, Config(block_size=4, accumulator="fp16"))
+    assert "order" not in found.undecided
+
+
 @pytest.mark.slow
 def test_an_order_with_no_name_is_read_as_a_tree():
     def block_dot(sa, a, sb, b):
@@ -63,6 +73,24 @@ def test_apytypes_float_accumulator(mode, rounding):
     found = identify("block-dot", block_dot, block_size=16)
     assert found.fits
     assert found.config == Config(block_size=16, accumulator="e5m9", accumulator_rounding=rounding)
+
+
+@pytest.mark.slow
+def test_apytypes_fixed_accumulator():
+    apytypes = need_package("apytypes")
+
+    def block_dot(sa, a, sb, b):
+        xs, ys = (apytypes.APyFixedArray.from_float(x, int_bits=2, frac_bits=6) for x in (a, b))
+        truncate = apytypes.QuantizationMode.TRN
+        with apytypes.APyFixedAccumulatorContext(int_bits=6, frac_bits=9, quantization=truncate):
+            sums = [float(xs[row] @ ys[row]) for row in range(len(a))]
+        return scaled(np.array(sums), sa, sb)
+
+    found = identify("block-dot", block_dot, element="int8", block_size=8)
+    assert found.fits
+    assert found.config.accumulator.fraction_bits == 9
+    # Sums of fixed-point products are exact, so only the products show the rounding.
+    assert (found.config.product_rounding or found.config.accumulator_rounding) == "toward_negative"
 
 
 def drops_last_lane_if_tiny(sa, a, sb, b):
