@@ -34,6 +34,14 @@ def test_the_default_suite_kills_every_fault(name, settings):
     assert len(kills.killed) >= 10
 
 
+@pytest.mark.slow
+def test_two_short_blocks_are_brought_to_the_threshold_of_overflow():
+    operation = operation_of("dot", preset="mxint8", blocks=2)
+    names = ("overflows-early", "overflows-late", "overflow-tie")
+    faults = [fault for fault in faults_for(operation) if fault.name in names]
+    assert len(find_kills(operation, [default_suite(operation)], faults).killed) == len(names)
+
+
 @pytest.mark.parametrize(
     ("name", "settings"),
     [

@@ -112,7 +112,7 @@ class AlignedCases(TermCases):
             pairs = {slot: self.coded(ranks, negative) for slot in range(self.length)}
             top = a.binade(ranks[0]) + b.binade(ranks[1])
             shift = self.roomy_shift(top + 2 + self.length.bit_length(), top - self.kept)
-            c = self.addend and self.addend.near((-1) ** negative, top + shift + 1, -1)
+            c = self.addend.near((-1) ** negative, top + shift + 1, -1) if self.addend else None
             words = self.words(pairs, dict.fromkeys(range(self.blocks), shift), c)
             yield "accumulator/brim", words
 

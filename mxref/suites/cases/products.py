@@ -130,7 +130,7 @@ class ProductCases(TermCases):
         signed = (
             (slot, ("inf", inf), "one") for slot, inf in chance.cross(slots, codes.infinities)
         )
-        once = ((chance.pick(slots), *choice) for choice in chance.cross(codes.specials, partners))
+        once = ((chance.pick(slots), x, y) for x, y in chance.cross(codes.specials, partners))
         for choices in (first, payloads, once, zeroed, signed, rest):
             for slot, (name, code), partner in choices:
                 rank = {"zero": 0, "least": 1}.get(partner)

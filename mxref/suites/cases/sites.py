@@ -131,7 +131,8 @@ class SiteCases(TermCases):
             if words := self.meet(site, big, small):
                 return words
         # A block may be too short for the big part, yet hold its top with the rest in others.
-        for kept in (1, 2, 3) if is_across else ():
+        # The largest sums are all ones, so two blocks reach them only with a long part each.
+        for kept in range(1, odd.bit_length() if is_top else 4) if is_across else ():
             cut = max(odd.bit_length() - kept, 0)
             big = sign * (odd >> cut), step + lowest + cut
             small = sign * (odd % (1 << cut)), step + lowest

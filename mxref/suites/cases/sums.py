@@ -229,7 +229,10 @@ class SumCases(SiteCases):
             widest = min(max(map(self.span, sites)), self.output.top - self.output.low + 8)
         gaps = sorted({*chance.spread(0, min(widest, 80), 81), *chance.spread(0, widest, 140)})
         gaps = gaps if only is None else [gap for gap in only if 0 <= gap <= widest]
-        first = ((chance.pick(sites), *choice) for choice in chance.cross(gaps, SIGNS, SIGNS))
+        first = (
+            (chance.pick(sites), gap, opposite, reveal)
+            for gap, opposite, reveal in chance.cross(gaps, SIGNS, SIGNS)
+        )
         later = (
             (site, gap, opposite, reveal)
             for gap, site, reveal, opposite in chance.cross(gaps, sites, SIGNS, SIGNS)
