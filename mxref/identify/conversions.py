@@ -18,7 +18,6 @@ from mxref.scalar.floats import FP16, FP32, FloatFormat
 from mxref.scalar.formats import Format
 from mxref.scalar.modes import get_rounding
 from mxref.scalar.real import INF, NAN, NEG_INF, NEG_ZERO, ONE, ZERO, Real, dyadic, floor_log2
-from mxref.suites.cases import Cases, Recipe
 from mxref.suites.operations import Operation, make_operation
 from mxref.suites.operations.base import Words
 
@@ -49,9 +48,7 @@ class OneRounding(Space):
         ask(np.concatenate([self.allowed(self.probes(start)), self.directed(start, 2 * _PROBES)]))
 
     def probes(self, best: Hypothesis) -> Array:
-        config = self.ports.config.replace(seed=self.random.getrandbits(64))
-        operation = make_operation(self.name, config, **self.ports.options)
-        return Cases(operation, Recipe(count=_PROBES, random=True)).batch(0, _PROBES)[0]
+        return self.drawn(_PROBES)
 
 
 class DequantizeSpace(OneRounding):

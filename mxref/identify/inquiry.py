@@ -16,7 +16,7 @@ from mxref.scalar.array import Array
 
 _CONFIRMATIONS: Final = 5
 _FIRST_EFFORT: Final = 25_000
-_SECOND_EFFORT: Final = 50_000
+_PERSISTENT_EFFORT: Final = 50_000
 _RECORDED_SHARES: Final = (0.5, 0.75, 1.0)
 
 
@@ -78,7 +78,7 @@ class Inquiry:
             if not fits and ask and self.space.investigate(best, ask):
                 best, fits = self.search.fit(best, _FIRST_EFFORT)
             if not fits:
-                best, fits = self.search.persist(best, _SECOND_EFFORT)
+                best, fits = self.search.persist(best, _PERSISTENT_EFFORT)
         return best, fits
 
     def _probes(self, best: Hypothesis) -> Array:

@@ -23,7 +23,7 @@ COMMON: Final[list[Format]] = [
 ]
 _STEPS: Final = [sign * size for size in (1, 2, 3, 4, 5, 6, 8, 16, 32, 64) for sign in (1, -1)]
 _GROUPS: Final = (1, 2, 4, 8, 16, 32, 64, 128)
-_SPARE_BITS: Final = 16
+SPARE_BITS: Final = 16
 """Bits below the least product show only in the value that a sum saturates at."""
 _FIXED: Final = FixedFormat(width=8, fraction_bits=0)
 
@@ -125,7 +125,7 @@ def other_kinds(fmt: Format) -> list[Format]:
     low = -fmt.fraction_bits
     changes = (
         {"precision": bits, "emin": emin, "emax": floor_log2(fmt.max), "subnormals": subnormals}
-        for bits in range(2, fmt.width + _SPARE_BITS)
+        for bits in range(2, fmt.width + SPARE_BITS)
         for emin, subnormals in ((low + bits - 1, True), (low, False), (FP32.emin, True))
     )
     return list(varied(FP32, changes))

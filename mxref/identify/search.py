@@ -10,17 +10,24 @@ from mxref.identify.space import Space
 
 _SAMPLE: Final = 500
 _MOST_ADDED: Final = 60
+"""Cases that join the sample at a time."""
 _RESTARTS: Final = 8
 _DETOURS: Final = 4
+"""Changes that are followed up although they do not help by themselves."""
 _COMBINED: Final = 6
+"""The best changes of a step, which are tried on top of each other."""
 _PATIENCE: Final = 6
+"""A change is dropped if it mends none of this many wrong cases."""
 _GOOD_STEP: Final = 0.7
+"""Other formats are not tried while cheaper changes cut the loss to this share."""
 _HEAT: Final = 8
 """Before a rival meets the whole sample, it is tried on this many cases that the base explains."""
 _FINALISTS: Final = 20
 _STRESSED: Final = 12
+"""Cases that gain weight at each dead end."""
 _LEAPS: Final = 500
 _ROUND_EFFORT: Final = 1000
+"""What it costs to set out from a dead end, so that the search ends when nothing is new."""
 _BATCH_EFFORT: Final = 40
 """What a batch costs, in single cases."""
 _WAYS: Final = 3
@@ -79,7 +86,7 @@ class Search:
                 self.stress.clear()
                 return base, True
             self.dead_ends[base] += 1
-            self._stress(base, wrong)
+            self._add_stress(base, wrong)
             if self._descend(base) is base:
                 for rival in self._race(base, self._leaps(base.guess), _PATIENCE)[:2]:
                     self._descend(rival)
@@ -88,7 +95,7 @@ class Search:
         closest = self._best([best, *finalists], 1, self.evidence.distinct())[0]
         return self._pruned(closest), not any(closest.unexplained(self.evidence.telling()))
 
-    def _stress(self, base: Hypothesis, wrong: list[int]) -> None:
+    def _add_stress(self, base: Hypothesis, wrong: list[int]) -> None:
         simplest = sorted(self._some(wrong, _MOST_ADDED), key=self.evidence.size)[:_STRESSED]
         self.include(simplest)
         gain = -(-max(self._total(base), _STRESSED) // len(simplest))

@@ -208,7 +208,6 @@ class SumSpace(Space):
         yield from _combined(accumulator=nearby, flush_to_zero=[not guess.get("flush_to_zero")])
         yield from _combined(accumulator=self.suggested, accumulator_overflow=OVERFLOWS[:2])
         yield from _combined(accumulator=self._tops(fmt), accumulator_overflow=OVERFLOWS)
-        # Bits below the least product show only in the value that a sum saturates at.
         yield from _combined(accumulator=self._finer_fixed_tops())
         any_precision = list(self._precisions(fmt, range(2, 66)))
         yield from _combined(accumulator=any_precision, order=_ORDERS[:2])
@@ -251,7 +250,7 @@ class SumSpace(Space):
         return range(high - 1, high + self.terms.length.bit_length() + 3)
 
     def _finer_fixed_tops(self) -> Iterator[Format]:
-        for extra in range(1, 17):
+        for extra in range(1, registers.SPARE_BITS + 1):
             low = self.readings.products.low - extra
             yield from registers.fixed_formats(low, self._high_exponents())
 
