@@ -96,7 +96,7 @@ def config_flag(name: str) -> Callable[[F], F]:
 
 
 def config_options(groups: tuple[str, ...] = ALL_GROUPS) -> Callable[[F], F]:
-    """Add --config, --preset and the flags of some groups of fields. See `take_config`."""
+    """Add --config, --preset and the flags of some groups of fields. See `take_settings`."""
     decorators = [
         cloup.option_group(
             "Config (flags override these)",
@@ -128,10 +128,6 @@ def take_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """Remove the Config flags from a command's arguments, and return the fields that were set."""
     path = flags.pop("config", None)
     return _merged(flags, {} if path is None else read_table(path), path)
-
-
-def take_config(flags: dict[str, Any]) -> Config:
-    return Config(**take_settings(flags))
 
 
 def take_operation_settings(

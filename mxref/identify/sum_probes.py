@@ -103,6 +103,8 @@ class SumProbes:
         if len(positions) == 4 and self._coin():
             big = products[positions[0]]
             products = dict(zip(positions, (big, big, -big, -big), strict=True))
+        if random.random() < 0.15:  # Only among negative zeros does a sum stay at -0.
+            products = dict.fromkeys(range(terms.length), Factors(NEG_ZERO, ONE)) | products
         c = self._addend(edge) if random.random() < 0.3 else ZERO
         return terms.case(products, [terms.scaling(scale, self._coin())] * terms.blocks, c)
 

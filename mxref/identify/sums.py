@@ -191,6 +191,12 @@ class SumSpace(Space):
                 *_combined(entry=["late"], lanes=(1, 2, 4), run=[None]),
             ]
             yield from _combined(accumulator=registers.varied(adder, changes))
+            yield from _combined(  # An adder with small groups can mimic an ordinary sum.
+                accumulator=[*registers.COMMON[:6], *self.suggested],
+                accumulator_rounding=[adder.rounding],
+                order=_ORDERS[:2],
+                across_blocks=["accumulator"],
+            )
             return
         fmt = self._accumulator(guess)
         nearby = registers.nearby_formats(fmt)
@@ -279,8 +285,12 @@ class SumSpace(Space):
         is_random = self.value(guess, "accumulator_rounding") in STOCHASTIC
         if not is_random or self.ports.random_ports or not isinstance(fmt, FloatFormat):
             return []
-        wider = self._precisions(fmt, range(FP64.precision, fmt.precision, -1))
-        return [{**guess, "accumulator": x} for x in wider]
+        changes = (
+            {"precision": fmt.precision + more, "emin": emin}
+            for more in range(FP64.precision - fmt.precision, 0, -1)
+            for emin in (fmt.emin, fmt.emin + more)  # The second keeps the least step.
+        )
+        return [{**guess, "accumulator": x} for x in registers.varied(fmt, changes)]
 
     def _plainer_adders(self, guess: Guess) -> list[Guess]:
         """Return an exact sum, each GPU, and the adder itself with the NaN that the box gives."""

@@ -14,7 +14,8 @@ If all three meet in one step, the answer may be yes or no, but it is the same f
 Tree: TypeAlias = int | list["Tree"]
 
 _QUESTIONS_AT_ONCE: Final = 6000
-_MOST_BATCHES: Final = 4
+_BATCHES: Final = 4
+"""Allowed for any tree. One of over 32 leaves gets one more for each doubling."""
 
 
 class _Unasked(Exception):  # noqa: N818
@@ -34,7 +35,7 @@ def read_tree(
     [[0, 1], [2, 3]]
     """
     reader = _Reader(random.sample(range(leaves), leaves))
-    for _ in range(_MOST_BATCHES):
+    for _ in range(_BATCHES + ((leaves - 1) // 32).bit_length()):
         try:
             return reader.attempt()
         except _Unasked:
