@@ -120,7 +120,7 @@ def check(
     """Judge a file of result lines against a suite."""
     is_list = isinstance(ignore, Iterable) and not isinstance(ignore, str)
     ports = tuple(map(str, ignore if is_list else [ignore]))
-    tolerance = checking.Tolerance(true_or_false("strict", strict), ulps, ports)
+    tolerance = checking.Tolerance(true_or_false("strict", strict or False), ulps, ports)
     suite = open_suite(folder)
     with open_input(results) as stream:
         return Verdict(report_data(checking.check(suite, stream, str(results), tolerance), _SHOWN))

@@ -192,3 +192,8 @@ def test_refusals(call, message):
 def test_a_second_seed_is_not_dropped_in_silence():
     with pytest.warns(UserWarning, match="only the first is used"):
         assert GeneralDot([2], [3], {"seed": 1, "output_opts": {"seed": 2}}) == 6
+
+
+@pytest.mark.parametrize("off", [None, False, np.False_, 0.0, []])
+def test_any_empty_flip_is_off(off):
+    assert cpfloat(1.0, {"format": "h", "flip": off, "p": 1}) == 1

@@ -67,3 +67,8 @@ def test_a_line_is_described_in_the_order_of_its_fields():
         vectors.evaluate("dot", [[0]], addend="fp32")
     with pytest.raises(MxrefError, match=r"\(a\[64\] b\[64\] sa\[4\] sb\[4\] c\)"):
         vectors.evaluate("mma", [[0]], preset="nvfp4", device="b200", instruction="mxf4nvf4")
+
+
+def test_none_is_as_good_as_false(tmp_path):
+    vectors.generate("round", tmp_path / "suite", count=5, force=None)
+    assert vectors.check(tmp_path / "suite", tmp_path / "suite/expected.hex", strict=None)

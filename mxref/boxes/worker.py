@@ -104,7 +104,7 @@ class _Server:
     def accepts(self, index: int, count: int) -> bool:
         function = self.adapters[index].function if self.adapters else self.target
         try:
-            parameters = signature(function)
+            parameters = signature(function, follow_wrapped=False)
         except (TypeError, ValueError):  # Compiled code need not say what it takes.
             return True
         try:

@@ -171,7 +171,10 @@ class Hypothesis:
             return self._distance(words, [self._compute(words, model)])
         if isinstance(self.operation, Product):
             return self._loss_of_random_sum(words)
-        return self._distance(words, [self._compute(words, EXACT_MODEL, bit) for bit in (0, 1)])
+        outcomes = [self._compute(words, EXACT_MODEL, bit) for bit in (0, 1)]
+        if "flags" in self.operation.ports:  # One draw gives both the result and its flags.
+            return min(self._distance(words, [outcome]) for outcome in outcomes)
+        return self._distance(words, outcomes)
 
     def _compute(self, words: Words, model: Model, random_bit: int = 0) -> Words:
         if self.draws_own_bits:

@@ -139,7 +139,7 @@ def _flag(options: Options, name: str, default: bool = False) -> bool:
 
 def read_flip(options: Options) -> int:
     flip = options.get("flip")
-    is_off = flip is None or flip is False
+    is_off = flip is None or (np.size(flip) <= 1 and not np.any(flip))  # As MATLAB's [] is.
     return 0 if is_off else whole_number("flip", integral(flip), 0, _FLIP_ANY_BIT)
 
 

@@ -113,7 +113,7 @@ def write_suite(
     force: bool = False,
 ) -> Suite:
     """Write a suite whole or not at all. `about` says in the manifest how its cases were made."""
-    with new_folder(folder, true_or_false("force", force), _is_suite_file) as draft:
+    with new_folder(folder, true_or_false("force", force or False), _is_suite_file) as draft:
         digests, count = [hashlib.sha256() for _ in DATA_FILES], 0
         with ExitStack() as stack:
             files = [stack.enter_context((draft / name).open("wb")) for name in DATA_FILES]

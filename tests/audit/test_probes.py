@@ -1,7 +1,7 @@
 """What no single case shows: probabilities, ties under a tensor scale, and blocks across rows."""
 
 import os
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
 import pytest
@@ -143,3 +143,10 @@ def test_blocks_that_cross_rows_are_a_permitted_difference():
     assert "blocks-cross-rows" in causes(report.permitted)
     for function in (sim.fake_quantize, only_whole_blocks):
         assert causes(audit(function, **FP4).permitted) == ["choice:nonfinite=block"]
+
+
+def test_a_decorated_function_is_judged_by_its_own_arguments():
+    def cast(x, dtype):
+        return x.astype(dtype)
+
+    assert audit(wraps(cast)(lambda x: cast(x, np.float16)), to="fp16", level=0).ok

@@ -252,3 +252,8 @@ def test_any_table_in_any_dialect(tmp_path, rows, marks, start):
     body = "\r\n".join(marks[0].join(str(x).replace(".", marks[1]) for x in row) for row in rows)
     (tmp_path / "x").write_bytes((start + body).encode())
     assert exact(load(tmp_path / "x")) == fractions(rows)
+
+
+@pytest.mark.parametrize("top", ["#I/O samples", "#NV weights", "#注意!", "  weights"])
+def test_a_comment_or_title_is_no_failed_cell_or_data_frame(read, top):
+    assert read(f"{top}\n0 0.5\n1 0.75 #A/D counts\n") == [[0, 0.5], [1, 0.75]]

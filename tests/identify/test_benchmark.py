@@ -57,6 +57,14 @@ def test_flushing_that_shows_only_in_a_second_level_is_found():
     assert (found.fits, found.config) == (True, hidden)
 
 
+@pytest.mark.slow
+def test_a_result_and_its_flags_come_from_one_draw():
+    options = {"format": "e5m2", "rounding": "stochastic_equal", "tininess": "before"}
+    found = identify("fma", ModelBox(make_operation("fma", **options)), format="e5m2")
+    assert found.fits
+    assert found.options.items() >= options.items()
+
+
 def test_the_judge_tells_near_configs_apart():
     hidden, answer = (
         make_operation("block-dot", Config(block_size=4, accumulator_rounding=mode))

@@ -23,7 +23,8 @@ _INVISIBLE: Final = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 # What follows the # that a spreadsheet writes in place of a number: as in #DIV/0!, #N/A or their
 # translations, or ##### in a narrow column. To take these for comments would drop their rows.
 _FAILED_CELL: Final = (
-    r"[^\sa-z#!?]{1,20}[!?]|(?:[^\Wa-z0-9]/[^\Wa-z0-9]|NV|YOK|GETTING_DATA)\b"
+    r"[^\sa-z#!?\u2e80-\uffff]{1,20}[!?]|N/A"
+    r"|(?:[^\Wa-z0-9]/[^\Wa-z0-9]|NV|YOK|GETTING_DATA)\b(?! +[^\W\d])"  # Unless a word follows.
     r"|#+[,;\t]\s*[-0-9#]|#+$"
 )
 # Within a line, % starts a comment only before a word: "50 %" is not 50.

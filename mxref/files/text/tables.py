@@ -155,9 +155,10 @@ def _without_index(rows: list[Row], heads: list[Row], header: bool | None) -> li
     is_index = _counts(index, 0) or _counts(index, 1)
     if is_index and (has_corner or has_none):
         return [Row(row.line, row.cells[1:]) for row in body]
-    # A printed data frame has only spaces above its row numbers. So may a table under a title.
-    is_indented = header is None and heads and heads[-1].line.text.startswith(_SPACE)
-    if has_corner or has_none or (is_index and is_indented and len(names) == width - 1):
+    # A printed data frame has only spaces above its row numbers, and its lines end flush.
+    above = heads[-1].line.text.rstrip() if heads and header is None else ""
+    is_frame = above.startswith(_SPACE) and len(above) == len(body[0].line.text.rstrip())
+    if has_corner or has_none or (is_index and is_frame and len(names) == width - 1):
         raise body[0].line.error(
             "the first column has no heading, so it could be labels or data; remove it or name it"
         )
