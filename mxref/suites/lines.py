@@ -104,10 +104,8 @@ class LineLayout:
         """Name the fields in their order: ``2 x (sa a[32])`` where several blocks follow."""
         parts, ports = [], iter(self.ports)
         for port in ports:
-            if (
-                port.role == "scale" and port.stride > 1 and port.count > 1
-            ):  # Scales, and next their elements.
-                elements = next(ports)
+            if port.role == "scale" and port.stride > 1 and port.count > 1:
+                elements = next(ports)  # The port after interleaved scales holds their elements.
                 parts.append(f"{port.count} x ({port.name} {_sized(elements.name, elements.run)})")
             else:
                 parts.append(_sized(port.name, port.count))

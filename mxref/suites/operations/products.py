@@ -159,9 +159,7 @@ class Mma(Product):
         self.length = length or adder.depth or adder.group * (2 if adder.entry == "split" else 1)
         self.options["length"] = self.length
         inputs = [
-            Port(
-                name, fmt, self.length, "element", FP32.bits - fmt.bits if fmt.name == "tf32" else 0
-            )
+            Port(name, fmt, self.length, "element", (FP32.bits - fmt.bits) * (fmt.name == "tf32"))
             for name, fmt in zip("ab", config.elements, strict=True)
         ]
         if self.is_scaled:
