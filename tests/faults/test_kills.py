@@ -83,6 +83,8 @@ def test_no_directed_case_shows_a_fault_that_is_called_inert(name, settings):
     ("name", "settings"),
     [
         case("quantize", block_size=3),
+        case("quantize", block_size=3, input="ue4m3"),
+        case("quantize", block_size=2, input="e8m0"),
         case("quantize", preset="nvfp4", block_size=2),
         case("block-dot", element="e5m2", block_size=3, accumulator="fp16"),
     ],

@@ -70,6 +70,8 @@ class Codes:
         self.is_fixed = isinstance(fmt, FixedFormat)
         self.width = fmt.bits - (fmt.padding if isinstance(fmt, FloatFormat) else 0)
         self.sign_bit = fmt.signed << (self.width - 1)
+        self.magnitude_count = self.sign_bit or 1 << self.width
+        """How many patterns the bits below any sign have."""
         self.signs = (False, True) if fmt.signed else (False,)
         # Fixed point is a float whose every value is subnormal.
         self.fraction_bits = self.precision - (not self.is_fixed)
@@ -190,7 +192,7 @@ class Codes:
     @cached_property
     def _first_special(self) -> int:
         """The least magnitude field that is Inf or NaN."""
-        fmt, end = self.format, self.sign_bit or 1 << self.width
+        fmt, end = self.format, self.magnitude_count
         if not isinstance(fmt, FloatFormat):
             return end - fmt.has_nan
         if fmt.nan == "ieee":
@@ -208,7 +210,7 @@ class Codes:
         """Every NaN of a narrow format. Of a wide one, those with one payload bit set or all."""
         if not self.format.has_nan or "nan" in self.without:
             return []
-        first, end = self._first_special, self.sign_bit or 1 << self.width
+        first, end = self._first_special, self.magnitude_count
         if first + self.format.has_infinity == end:
             return [self.sign_bit]
         bits = range((end - first).bit_length() - 1)
@@ -257,7 +259,7 @@ class Codes:
             if name == "zero" or (name == "most_negative" and fmt.signed):
                 found = codes == (0 if name == "zero" else self.sign_bit)
             return found
-        field = codes & ((self.sign_bit or 1 << self.width) - 1)
+        field = codes & (self.magnitude_count - 1)
         if name == "nan" and fmt.has_nan:
             is_minus_zero = fmt.signed and not fmt.has_negative_zero
             found = codes == self.sign_bit if is_minus_zero else field >= first + fmt.has_infinity

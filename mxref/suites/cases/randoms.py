@@ -89,7 +89,7 @@ class _Source:
             found = plain ^ (self._bits(states, words) & (codes.normal_rank - 1) >> 4)
             if kind == _SCALED:  # The same change to every exponent of the case.
                 binades = (states >> np.uint64(40)).astype(self.dtype)
-                mask = (codes.sign_bit or 1 << codes.width) - 1
+                mask = codes.magnitude_count - 1
                 moved = (found & mask) + ((binades << codes.fraction_bits) & mask)
                 found = found & codes.sign_bit | moved & mask
         else:

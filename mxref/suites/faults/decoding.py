@@ -45,7 +45,7 @@ def _scale_ports(operation: Operation) -> list[Port]:
 
 def _is_in(name: str, codes: Codes, words: Array) -> Array:
     """Do as `Codes.is_in` does, with some more classes."""
-    field = words & ((codes.sign_bit or 1 << codes.width) - 1)
+    field = words & (codes.magnitude_count - 1)
     match name:
         case "any":
             return ~codes.is_in("nan", words)
@@ -149,7 +149,7 @@ def _as_ieee(codes: Codes, code: int) -> Real:
 
 
 def _as_number(codes: Codes, code: int) -> Real:
-    rank = code % (codes.sign_bit or 1 << codes.width) + (not codes.format.has_zero)
+    rank = code % codes.magnitude_count + (not codes.format.has_zero)
     return _with_sign(codes, code, dyadic(*codes.magnitude(rank)))
 
 

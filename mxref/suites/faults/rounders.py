@@ -169,7 +169,7 @@ def wrapping(x: mpq, right: Right) -> Real:
     codes = codes_of(fmt)
     rank = codes.rank(*dyadic_of(abs(rounded)))[0] - (not fmt.has_zero)
     try:
-        return right(signed(fmt.real_of(rank % (codes.sign_bit or 1 << codes.width)), x))
+        return right(signed(fmt.real_of(rank % codes.magnitude_count), x))
     except MxrefError:  # The format leaves this code unused.
         return NAN
 

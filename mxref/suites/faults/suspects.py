@@ -51,7 +51,7 @@ def leading_in(lane: int) -> OnRows:
         codes, words = codes_of(port.format), port_codes(port, trial.cases[rows])
         if codes.is_fixed:
             return np.ones(len(rows), bool)
-        sizes = np.where(codes.is_in("nan", words), 0, words & (codes.sign_bit - 1 or -1))
+        sizes = np.where(codes.is_in("nan", words), 0, words & (codes.magnitude_count - 1))
         return np.asarray(sizes[:, lane] >= sizes.max(axis=1))
 
     return suspects
